@@ -1,27 +1,6 @@
-// Package backing manages the file or block device that holds a volume: its
-// superblocks, its log of map changes and its free space.
+// Package backing is what a volume is kept on: a [Device], and the one that is a
+// file or a block device. It also has the errors that say why one is refused.
 //
-//	block 0      1        2 ...        2 + 2×log slots ...
-//	┌───────┬───────┬───────────────┬───────────────────────────────┐
-//	│ super │ super │ log, mirrored │ data, map pages, space map    │
-//	└───────┴───────┴───────────────┴───────────────────────────────┘
-//
-// docs/format.md has the byte layouts. All I/O goes through a [Device].
-//
-// A block after the log goes round this cycle:
-//
-//	free ──Allocate──▶ in flight ──Mapped──▶ owned ──Free──▶ freed
-//	 ▲                     │                                   │
-//	 │                  Abandon                           Cut, Commit
-//	 │                     ▼                                   │
-//	 └─────Reclaim───── released ◀─────────────────────────────┘
-//
-// A freed block waits for a checkpoint because until then the previous one
-// still points to it. Metadata blocks come from a reserve that the host has
-// really allocated, and return to it, so that a full host cannot stop a trim,
-// a checkpoint or a recovery.
-//
-// Programs should use package volume. What they need of this one is its errors
-// and, to keep a volume on a store of their own, [Device] and [Format]. The
-// rest is exported for packages volume and mapping.
+// Package volume opens files by itself. A program needs more of this package
+// than its errors only to keep a volume on a store of its own, or to wrap a file.
 package backing

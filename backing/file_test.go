@@ -5,7 +5,6 @@ import (
 	"errors"
 	"os"
 	"path/filepath"
-	"strings"
 	"testing"
 
 	"github.com/thinbd/thinbd/internal/aligned"
@@ -17,12 +16,6 @@ func must(t testing.TB, err error) {
 	if err != nil {
 		t.Fatal(err)
 	}
-}
-
-func newVolumeFile(t *testing.T) string {
-	path := filepath.Join(t.TempDir(), "disk.img")
-	must(t, CreateFile(path, Layout{Size: 1 << 30, Capacity: 8 << 20}, false))
-	return path
 }
 
 func TestDirectIOTakesAnyAlignment(t *testing.T) {
@@ -41,11 +34,13 @@ func TestDirectIOTakesAnyAlignment(t *testing.T) {
 		n := min(1+r.IntN(1<<r.IntN(20)), len(want)-off)
 		data := bytes.Repeat([]byte{byte(i + 1)}, n)
 		copy(want[off:], data)
-		must(t, writeAll(f, data, int64(off)))
+		_, err := f.WriteAt(data, int64(off))
+		must(t, err)
 
 		from := max(off-5000, 0)
 		got := make([]byte, min(off+n+5000, len(want))-from)
-		must(t, readAll(f, got, int64(from)))
+		_, err = f.ReadAt(got, int64(from))
+		must(t, err)
 		if !bytes.Equal(got, want[from:from+len(got)]) {
 			t.Fatalf("wrong content around %d bytes at %d", n, off)
 		}
@@ -61,7 +56,8 @@ func TestLongWritesAreCutBetweenBlocks(t *testing.T) {
 }
 
 func TestOneWriterOrManyReaders(t *testing.T) {
-	path := newVolumeFile(t)
+	path := filepath.Join(t.TempDir(), "file")
+	must(t, os.WriteFile(path, nil, 0o600))
 	for _, first := range []bool{false, true} {
 		held, err := OpenFile(path, FileOptions{ReadOnly: first})
 		must(t, err)
@@ -74,110 +70,31 @@ func TestOneWriterOrManyReaders(t *testing.T) {
 				t.Errorf("read-only %v, then %v: %v", first, second, err)
 			}
 		}
-		if err := CreateFile(path, Layout{Size: 1 << 20}, true); !errors.Is(err, ErrInUse) {
+		if err := CreateFile(path, true, func(Device) error { return nil }); !errors.Is(err, ErrInUse) {
 			t.Errorf("forced creation over an open volume: %v", err)
 		}
 		must(t, held.Close())
 	}
 }
 
-func TestCreateRefusesAndChangesNothing(t *testing.T) {
-	path := filepath.Join(t.TempDir(), "file")
-	must(t, os.WriteFile(path, []byte("precious"), 0o600))
-	for want, err := range map[string]error{
-		"holds data": CreateFile(path, Layout{Size: 1 << 20}, false),
-		"size 100":   CreateFile(path, Layout{Size: 100}, true),
-		"1 PiB":      CreateFile(path, Layout{Size: MaxSize + 1}, true),
-		"capacity":   CreateFile(path, Layout{Size: 1 << 20, Capacity: 5}, true),
-		"no room":    CreateFile(path, Layout{Size: 1 << 20, Capacity: 1 << 20, LogSize: 1 << 20}, true),
-		"neither":    CreateFile(filepath.Dir(path), Layout{Size: 1 << 20}, true),
-		"no such":    CreateFile(path+".d/disk.img", Layout{Size: 1 << 20}, false),
-	} {
-		if err == nil || !strings.Contains(err.Error(), want) {
-			t.Errorf("got %v, want an error with %q", err, want)
+func TestAFailedCreateLeavesNoHalfFile(t *testing.T) {
+	errFormat := errors.New("cannot format")
+	half := func(dev Device) error {
+		_, err := dev.WriteAt([]byte("half"), 0)
+		return errors.Join(err, errFormat)
+	}
+	dir := t.TempDir()
+	must(t, os.WriteFile(filepath.Join(dir, "empty"), nil, 0o600))
+	for _, name := range []string{"new", "empty"} {
+		if err := CreateFile(filepath.Join(dir, name), false, half); !errors.Is(err, errFormat) {
+			t.Errorf("%s: %v", name, err)
 		}
 	}
-	if got, err := os.ReadFile(path); err != nil || string(got) != "precious" {
-		t.Errorf("the file holds %q, %v", got, err)
-	}
-}
-
-// editSuperblocks changes both copies of a volume image, with sound checksums.
-func editSuperblocks(edit func(*superblock)) func(*testing.T, []byte) []byte {
-	return func(t *testing.T, image []byte) []byte {
-		for at := range PBN(superblockCopies) {
-			block := image[at.Offset():][:BlockSize]
-			sb, err := decodeSuperblock(block, at)
-			must(t, err)
-			edit(&sb)
-			must(t, sb.encode(block, BlockGeneration(block)))
-			seal(block, kindSuperblock, at)
-		}
-		return image
-	}
-}
-
-func TestOpenRefusesAndChangesNothing(t *testing.T) {
-	cut := func(n int) func(*testing.T, []byte) []byte {
-		return func(_ *testing.T, image []byte) []byte { return image[:(n+len(image))%len(image)] }
-	}
-	flip := func(at int) func(*testing.T, []byte) []byte {
-		return func(_ *testing.T, image []byte) []byte {
-			image[at] ^= 2
-			image[BlockSize+at] ^= 2
-			return image
-		}
-	}
-	for name, c := range map[string]struct {
-		spoil func(*testing.T, []byte) []byte
-		want  error
-	}{
-		"empty":                 {cut(0), ErrNotVolume},
-		"qcow2":                 {func(*testing.T, []byte) []byte { return []byte("QFI\xfb") }, ErrNotVolume},
-		"cut in the superblock": {cut(100), ErrTruncated},
-		"cut after it":          {cut(BlockSize), ErrTruncated},
-		"one byte short":        {cut(-1), ErrTruncated},
-		"newer version":         {editSuperblocks(func(sb *superblock) { sb.Version++ }), ErrNewerFormat},
-		"newer checksum too":    {flip(BodyStart), ErrNewerFormat},
-		"unknown feature":       {editSuperblocks(func(sb *superblock) { sb.Incompat = 4 }), ErrNewerFormat},
-		"both copies damaged":   {flip(100), ErrDamaged},
-		"no log":                {editSuperblocks(func(sb *superblock) { sb.LogSlots = 0 }), ErrDamaged},
-		"unknown state":         {editSuperblocks(func(sb *superblock) { sb.Flags = 8 }), ErrDamaged},
-	} {
-		t.Run(name, func(t *testing.T) {
-			path := newVolumeFile(t)
-			image, err := os.ReadFile(path)
-			must(t, err)
-			image = c.spoil(t, image)
-			must(t, os.WriteFile(path, image, 0o600))
-
-			f, err := OpenFile(path, FileOptions{})
-			must(t, err)
-			defer f.Close()
-			if _, err := Open(f, false); !errors.Is(err, c.want) {
-				t.Errorf("got %v, want %v", err, c.want)
-			}
-			if after, err := os.ReadFile(path); err != nil || !bytes.Equal(after, image) {
-				t.Errorf("the file has changed (%v)", err)
-			}
-		})
-	}
-}
-
-func TestUnknownCompatibleFeaturesArePreserved(t *testing.T) {
-	path := newVolumeFile(t)
-	image, err := os.ReadFile(path)
+	left, err := os.ReadDir(dir)
 	must(t, err)
-	must(t, os.WriteFile(path, editSuperblocks(func(sb *superblock) { sb.Compat = 8 })(t, image), 0o600))
-	f, err := OpenFile(path, FileOptions{})
+	content, err := os.ReadFile(filepath.Join(dir, "empty"))
 	must(t, err)
-	defer f.Close()
-	s, err := Open(f, false)
-	must(t, err)
-	cp, err := s.Cut(s.Findings().State, true)
-	must(t, err)
-	must(t, s.Commit(cp))
-	if supers, err := readSuperblocks(f); err != nil || supers.gen != 2 || supers.newest.Compat != 8 {
-		t.Errorf("after a checkpoint: %+v, %v", supers, err)
+	if len(left) != 1 || len(content) > 0 {
+		t.Errorf("the folder has %v, and the empty file %q", left, content)
 	}
 }

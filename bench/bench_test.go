@@ -7,7 +7,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/thinbd/thinbd/mapping"
 	"github.com/thinbd/thinbd/volume"
 )
 
@@ -72,7 +71,7 @@ func TestEachSpotHasALeafOfItsOwn(t *testing.T) {
 	var own int
 	got, want := make([]byte, blockSize), make([]byte, blockSize)
 	for leaf := range leaves {
-		before := v.Stats().Cache.Misses[mapping.Leaves]
+		before := v.Stats().Cache.Misses[volume.LeafPages]
 		for extent := range spotExtents {
 			off := spotOffset(leaf, extent)
 			tag(want, off)
@@ -80,7 +79,7 @@ func TestEachSpotHasALeafOfItsOwn(t *testing.T) {
 				t.Fatalf("the block at %d lacks its tag: %v", off, err)
 			}
 		}
-		if v.Stats().Cache.Misses[mapping.Leaves] == before+1 {
+		if v.Stats().Cache.Misses[volume.LeafPages] == before+1 {
 			own++
 		}
 	}

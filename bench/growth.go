@@ -10,7 +10,6 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/thinbd/thinbd/mapping"
 	"github.com/thinbd/thinbd/volume"
 )
 
@@ -185,12 +184,12 @@ func timeLookups(path string, stats volume.Stats) (hot, uniform float64, err err
 	}
 	const fewerThanALeaf = 16
 	pass((stats.Extents-1)/fewerThanALeaf+2, func(i int64) int64 { return min(i*fewerThanALeaf, stats.Extents-1) })
-	loaded := v.Stats().Cache.Misses[mapping.Leaves]
+	loaded := v.Stats().Cache.Misses[volume.LeafPages]
 
 	random := newRand()
 	hot = pass(lookups, func(int64) int64 { return random.Int64N(hotExtents) * stats.Extents / hotExtents })
 	uniform = pass(lookups, func(int64) int64 { return random.Int64N(stats.Extents) })
-	if misses := v.Stats().Cache.Misses[mapping.Leaves] - loaded; err == nil && misses > 0 {
+	if misses := v.Stats().Cache.Misses[volume.LeafPages] - loaded; err == nil && misses > 0 {
 		err = fmt.Errorf("%d of the timed lookups missed", misses)
 	}
 	return hot, uniform, err

@@ -11,7 +11,6 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/sys/unix"
 
-	"github.com/thinbd/thinbd/mapping"
 	"github.com/thinbd/thinbd/volume"
 )
 
@@ -71,7 +70,7 @@ func openAndClose(path string) (opening, error) {
 	}
 	got := opening{Took: time.Since(start)}
 	stats := v.Stats()
-	got.Clean, got.Leaves = stats.Clean, stats.Cache.Misses[mapping.Leaves]
+	got.Clean, got.Leaves = stats.Clean, stats.Cache.Misses[volume.LeafPages]
 	if err := v.Close(); err != nil {
 		return opening{}, err
 	}

@@ -10,7 +10,6 @@ import (
 	"github.com/thinbd/thinbd/internal/advice"
 	"github.com/thinbd/thinbd/internal/seed"
 	"github.com/thinbd/thinbd/internal/simdisk"
-	"github.com/thinbd/thinbd/mapping"
 	"github.com/thinbd/thinbd/volume"
 )
 
@@ -72,7 +71,7 @@ func checkAdvice(t *testing.T, disk *simdisk.Disk, pages int64, pass func() []ui
 	must(t, err)
 	defer advisor.Close()
 	observe := advisor.Observe
-	options.OnLeafAccess = func(leaf mapping.LeafAccess) { observe(leaf) }
+	options.OnLeafAccess = func(leaf volume.LeafAccess) { observe(leaf) }
 	v := openHollow(t, disk, options)
 	defer v.Close()
 
@@ -85,7 +84,7 @@ func checkAdvice(t *testing.T, disk *simdisk.Disk, pages int64, pass func() []ui
 		return a
 	}
 	early, predicted := advise(), advise()
-	if observe = func(mapping.LeafAccess) {}; !predicted.Ready || mapPages < 2000 {
+	if observe = func(volume.LeafAccess) {}; !predicted.Ready || mapPages < 2000 {
 		t.Fatalf("on a map of %d pages: %+v", mapPages, predicted)
 	}
 
@@ -96,8 +95,8 @@ func checkAdvice(t *testing.T, disk *simdisk.Disk, pages int64, pass func() []ui
 		before := v.Stats().Cache
 		readSpots(t, v, pass())
 		after := v.Stats().Cache
-		misses := after.Misses[mapping.Leaves] - before.Misses[mapping.Leaves]
-		measured := float64(misses) / float64(misses+after.Hits[mapping.Leaves]-before.Hits[mapping.Leaves])
+		misses := after.Misses[volume.LeafPages] - before.Misses[volume.LeafPages]
+		measured := float64(misses) / float64(misses+after.Hits[volume.LeafPages]-before.Hits[volume.LeafPages])
 
 		i := slices.IndexFunc(predicted.Curve, func(p advice.Point) bool { return p.SizeBytes == size })
 		off := predicted.Curve[i].MissRatio - measured

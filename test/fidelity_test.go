@@ -15,7 +15,6 @@ import (
 
 	"github.com/thinbd/thinbd/internal/recorder"
 	"github.com/thinbd/thinbd/internal/simdisk"
-	"github.com/thinbd/thinbd/mapping"
 	"github.com/thinbd/thinbd/volume"
 )
 
@@ -94,7 +93,7 @@ func recordLeaves(t *testing.T, disk *simdisk.Disk, load func(v *volume.Volume, 
 	v := openHollow(t, disk, options)
 	pause := func() {
 		c := v.Stats().Cache
-		waitFor(t, "the recorder", func() bool { return r.Stats().Recorded == c.Hits[mapping.Leaves]+c.Misses[mapping.Leaves] })
+		waitFor(t, "the recorder", func() bool { return r.Stats().Recorded == c.Hits[volume.LeafPages]+c.Misses[volume.LeafPages] })
 	}
 	load(v, pause)
 	pause()

@@ -34,7 +34,7 @@ func (h hollow) WriteAt(p []byte, off int64) (int, error) {
 func hollowVolume(t *testing.T, spots []uint64) *simdisk.Disk {
 	t.Helper()
 	disk := simdisk.New(simdisk.Options{Size: tib})
-	must(t, backing.Format(disk.Open(), backing.Layout{Size: 64 * tib}))
+	must(t, volume.CreateDevice(disk.Open(), volume.CreateOptions{Size: 64 * tib}))
 	v := openHollow(t, disk, volume.DefaultOptions())
 	for _, spot := range spots {
 		_, err := v.WriteAt(droppedData, spotOffset(spot))

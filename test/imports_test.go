@@ -16,14 +16,15 @@ const modulePrefix = "github.com/thinbd/thinbd/"
 // tests. docs/architecture.md has the same order.
 var layers = map[string][]string{
 	"nbd":        {},
-	"volume":     {"mapping", "flusher", "resize", "blockcache", "backing", "internal/aligned"},
-	"mapping":    {"blockcache", "backing"},
+	"volume":     {"internal/mapping", "internal/store", "flusher", "resize", "blockcache", "backing", "internal/aligned"},
 	"flusher":    {"blockcache"},
 	"resize":     {"blockcache"},
 	"blockcache": {"internal/aligned", "internal/breakpoint", "internal/reserved"},
 	"backing":    {"internal/aligned"},
 
-	// These lie beneath the public packages, and must not lead back up.
+	// These lie beneath a public package, and must not lead back up.
+	"internal/mapping":    {"blockcache", "internal/store", "backing"},
+	"internal/store":      {"backing", "internal/aligned"},
 	"internal/aligned":    {},
 	"internal/breakpoint": {},
 	"internal/reserved":   {"internal/aligned"},

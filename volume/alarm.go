@@ -1,9 +1,13 @@
 package volume
 
-import "github.com/rs/zerolog"
+import (
+	"github.com/rs/zerolog"
+
+	"github.com/thinbd/thinbd/internal/store"
+)
 
 // alarmLevels are the percentages of the capacity at which the log warns.
-var alarmLevels = [...]int64{80, 95}
+var alarmLevels = [...]int64{store.RunningLow, store.NearlyFull}
 
 // alarmHysteresis is how many points usage must fall below a level before that
 // level can warn again.

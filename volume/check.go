@@ -6,7 +6,8 @@ import (
 	"fmt"
 
 	"github.com/thinbd/thinbd/backing"
-	"github.com/thinbd/thinbd/mapping"
+	"github.com/thinbd/thinbd/internal/mapping"
+	"github.com/thinbd/thinbd/internal/store"
 )
 
 const (
@@ -76,7 +77,7 @@ func checkDevice(ctx context.Context, dev backing.Device, opts CheckOptions) (Re
 
 type checker struct {
 	volume   *Volume
-	audit    *backing.Audit
+	audit    *store.Audit
 	recorded mapping.Stats
 	progress func(done, total int64)
 	report   Report
@@ -126,30 +127,30 @@ func (c *checker) add(p Problem) {
 	c.report.Problems = append(c.report.Problems, p)
 }
 
-func (c *checker) addRange(start, end backing.LBN, detail string) {
+func (c *checker) addRange(start, end store.LBN, detail string) {
 	off, length := c.volume.bytesOf(start, end)
 	c.add(Problem{Offset: off, Length: length, Detail: detail})
 }
 
 // use audits the blocks that hold, or map, the disk from start to end.
-func (c *checker) use(what string, r backing.Run, start, end backing.LBN) {
+func (c *checker) use(what string, r store.Run, start, end store.LBN) {
 	switch c.audit.Use(r) {
-	case backing.OwnedTwice:
+	case store.OwnedTwice:
 		c.addRange(start, end, fmt.Sprintf("%s at block %d shares blocks with another owner", what, r.PBN))
-	case backing.MarkedFree:
+	case store.MarkedFree:
 		c.addRange(start, end, fmt.Sprintf("%s at block %d lies in free space", what, r.PBN))
-	case backing.Sound:
+	case store.Sound:
 	}
 }
 
-func (c *checker) page(at backing.PBN, start, end backing.LBN) {
-	c.use("a map page", backing.Run{PBN: at, Len: 1}, start, end)
+func (c *checker) page(at store.PBN, start, end store.LBN) {
+	c.use("a map page", store.Run{PBN: at, Len: 1}, start, end)
 	if c.report.TreePages++; c.progress != nil {
 		c.progress(c.report.TreePages, max(c.recorded.Pages, c.report.TreePages))
 	}
 }
 
-func (c *checker) extent(e backing.Extent) {
+func (c *checker) extent(e store.Extent) {
 	c.use("data", e.Run(), e.LBN, e.End())
 	if size := c.volume.size.Load(); e.End() > blocksOf(0, size).end {
 		c.addRange(e.LBN, e.End(), fmt.Sprintf("data at block %d is mapped past the end of the disk", e.PBN))
@@ -170,7 +171,7 @@ func (c *checker) fault(err *mapping.PageError) {
 	c.addRange(err.Start, err.End, err.Error())
 }
 
-func (c *checker) leak(r backing.Run) {
+func (c *checker) leak(r store.Run) {
 	c.report.LeakedBytes += r.Len.Bytes()
 	c.add(Problem{Leak: true, Detail: fmt.Sprintf("%d blocks at block %d are in use by nothing", r.Len, r.PBN)})
 }

@@ -1,6 +1,6 @@
 package volume
 
-import "github.com/thinbd/thinbd/backing"
+import "github.com/thinbd/thinbd/internal/store"
 
 // checkpoint writes the map and free space as they are now, which empties the
 // log and releases the blocks freed so far. Requests go on meanwhile. The
@@ -9,9 +9,9 @@ func (v *Volume) checkpoint(final bool) error { return v.checkpointAt(v.size.Loa
 
 // checkpointAt is checkpoint for a disk of the given size.
 func (v *Volume) checkpointAt(size int64, final bool) error {
-	var cp *backing.Checkpoint
-	err := v.tree.Freeze(func(root backing.Root) (err error) {
-		cp, err = v.store.Cut(backing.State{Size: size, Root: root}, final)
+	var cp *store.Checkpoint
+	err := v.tree.Freeze(func(root store.Root) (err error) {
+		cp, err = v.store.Cut(store.State{Size: size, Root: root}, final)
 		return err
 	})
 	if err != nil {
@@ -29,7 +29,7 @@ func (v *Volume) checkpointAt(size int64, final bool) error {
 
 // checkpointIf waits for the checkpoint under way, and makes another if one is
 // still due. So many requests that lack the same room share one.
-func (v *Volume) checkpointIf(due func(backing.Backlog) bool) error {
+func (v *Volume) checkpointIf(due func(store.Backlog) bool) error {
 	v.checkpointMu.Lock()
 	defer v.checkpointMu.Unlock()
 	if !due(v.store.Backlog()) {
@@ -39,7 +39,7 @@ func (v *Volume) checkpointIf(due func(backing.Backlog) bool) error {
 }
 
 // releasable reports whether a checkpoint would bring free space nearer.
-func releasable(b backing.Backlog) bool { return b.Freed || b.Spare }
+func releasable(b store.Backlog) bool { return b.Freed || b.Spare }
 
 // finalCheckpoint leaves the volume clean, and no larger than it need be.
 func (v *Volume) finalCheckpoint() error {
@@ -49,7 +49,7 @@ func (v *Volume) finalCheckpoint() error {
 		if err := v.checkpointIf(releasable); err != nil {
 			return err
 		}
-		v.reclaimReleased()
+		v.reclaim()
 	}
 	return v.checkpoint(true)
 }

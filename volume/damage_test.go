@@ -12,6 +12,7 @@ import (
 	"github.com/thinbd/thinbd/backing"
 	"github.com/thinbd/thinbd/internal/seed"
 	"github.com/thinbd/thinbd/internal/simdisk"
+	"github.com/thinbd/thinbd/internal/store"
 )
 
 const (
@@ -31,7 +32,7 @@ type specimen struct {
 // newSpecimen returns a closed volume, or a crashed one with three flushes in its log.
 func newSpecimen(t failer, crashed bool) specimen {
 	const blocks = 1200
-	r := newRig(t, simdisk.Options{}, backing.Layout{Size: blocks * blockSize, LogSize: 2 * smallestLog})
+	r := newRig(t, simdisk.Options{}, store.Layout{Size: blocks * blockSize, LogSize: 2 * smallestLog})
 	want := make([]byte, blocks*blockSize)
 	put := func(block int) {
 		r.put(content(block*sectorsPerBlock, sectorsPerBlock, 1), int64(block)*blockSize)
@@ -56,27 +57,27 @@ func newSpecimen(t failer, crashed bool) specimen {
 func (s specimen) clone() specimen { return specimen{s.disk.Clone(), s.want} }
 
 // blocks lists the blocks with this magic, oldest generation first.
-func (s specimen) blocks(magic string) []backing.PBN {
+func (s specimen) blocks(magic string) []store.PBN {
 	found := s.disk.Find(magic)
-	order := map[backing.PBN]uint64{}
+	order := map[store.PBN]uint64{}
 	for _, at := range found {
-		s.disk.Edit(at, func(b []byte) { order[at] = uint64(backing.BlockGeneration(b))<<32 | uint64(at) })
+		s.disk.Edit(at, func(b []byte) { order[at] = uint64(store.BlockGeneration(b))<<32 | uint64(at) })
 	}
-	slices.SortFunc(found, func(a, b backing.PBN) int { return int(order[a] - order[b]) })
+	slices.SortFunc(found, func(a, b store.PBN) int { return int(order[a] - order[b]) })
 	return found
 }
 
 // forge changes a block and gives it a sound checksum.
-func (s specimen) forge(at backing.PBN, edit func([]byte)) {
+func (s specimen) forge(at store.PBN, edit func([]byte)) {
 	s.disk.Edit(at, func(b []byte) {
 		edit(b)
-		binary.LittleEndian.PutUint32(b[backing.BodyEnd:], checksum(b))
+		binary.LittleEndian.PutUint32(b[store.BodyEnd:], checksum(b))
 	})
 }
 
 // unreadable opens a copy and returns the offsets of the blocks that report
 // damage to block at. Any other error, and any wrong data, fails the test.
-func (s specimen) unreadable(t *testing.T, at backing.PBN, readOnly bool) (lost []int64, openErr error) {
+func (s specimen) unreadable(t *testing.T, at store.PBN, readOnly bool) (lost []int64, openErr error) {
 	t.Helper()
 	named := func(err error) bool {
 		return errors.Is(err, backing.ErrDamaged) && strings.Contains(err.Error(), fmt.Sprintf("at block %d:", at))
@@ -114,7 +115,7 @@ func TestAFlippedBitInAnyMetadataBlock(t *testing.T) {
 			blocks, costly := sound.blocks(magic), 0
 			for i, at := range slices.Concat(blocks, blocks, blocks) {
 				// In the header, anywhere, and in the checksum.
-				bit := [...]int{r.IntN(48 * 8), r.IntN(blockSize * 8), backing.BodyEnd*8 + r.IntN(32)}[i/len(blocks)]
+				bit := [...]int{r.IntN(48 * 8), r.IntN(blockSize * 8), store.BodyEnd*8 + r.IntN(32)}[i/len(blocks)]
 				s := sound.clone()
 				s.disk.Edit(at, func(b []byte) { b[bit/8] ^= 1 << (bit % 8) })
 				if s.survey(t, at, crashed) {
@@ -130,7 +131,7 @@ func TestAFlippedBitInAnyMetadataBlock(t *testing.T) {
 
 // survey reports whether damage to block at has cost any data. The checker must
 // name exactly the range lost, and all the rest must be readable.
-func (s specimen) survey(t *testing.T, at backing.PBN, crashed bool) bool {
+func (s specimen) survey(t *testing.T, at store.PBN, crashed bool) bool {
 	t.Helper()
 	lost, err := s.unreadable(t, at, true)
 	must(t, err)
@@ -155,7 +156,7 @@ func TestATornLogTailIsNotDamage(t *testing.T) {
 	sound := newSpecimen(t, true)
 	log := sound.blocks(logMagic)
 	log = log[len(log)-6:] // three flushes, two copies each
-	lose := func(copies []backing.PBN) specimen {
+	lose := func(copies []store.PBN) specimen {
 		s := sound.clone()
 		for _, at := range copies {
 			s.disk.Edit(at, func(b []byte) { clear(b[sectorSize:]) })
@@ -187,13 +188,13 @@ func TestATornLogTailIsNotDamage(t *testing.T) {
 func TestCheckerVerdicts(t *testing.T) {
 	le := binary.LittleEndian
 	sound := newSpecimen(t, false)
-	newest := func(magic string) backing.PBN { blocks := sound.blocks(magic); return blocks[len(blocks)-1] }
+	newest := func(magic string) store.PBN { blocks := sound.blocks(magic); return blocks[len(blocks)-1] }
 	// The first leaf is the only one that begins at block 0.
-	var leaf, data backing.PBN
+	var leaf, data store.PBN
 	for _, at := range sound.blocks(pageMagic) {
 		sound.disk.Edit(at, func(b []byte) {
 			if b[24] == 0 && le.Uint64(b[40:]) == 0 {
-				leaf, data = at, backing.PBN(le.Uint64(b[48:]))
+				leaf, data = at, store.PBN(le.Uint64(b[48:]))
 			}
 		})
 	}
@@ -209,12 +210,12 @@ func TestCheckerVerdicts(t *testing.T) {
 			s.forge(leaf, func(b []byte) { le.PutUint64(b[68:], uint64(data)) })
 		}, "another owner", true, blockSize},
 		"marked free": {func(s specimen) {
-			s.forge(newest(bitmapMagic), func(b []byte) { b[backing.BodyStart+data/8] &^= 1 << (data % 8) })
+			s.forge(newest(bitmapMagic), func(b []byte) { b[store.BodyStart+data/8] &^= 1 << (data % 8) })
 		}, "free space", true, blockSize},
 		"miscounted": {func(s specimen) { s.forge(leaf, dropLastExtent) }, "superblock counts", true, 0},
 		"leaked": {func(s specimen) {
 			s.forge(leaf, dropLastExtent)
-			for at := range backing.PBN(2) {
+			for at := range store.PBN(2) {
 				s.forge(at, func(b []byte) {
 					le.PutUint64(b[144:], le.Uint64(b[144:])-1)
 					le.PutUint64(b[152:], le.Uint64(b[152:])-1)

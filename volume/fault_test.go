@@ -13,6 +13,7 @@ import (
 	"github.com/thinbd/thinbd/backing"
 	"github.com/thinbd/thinbd/internal/seed"
 	"github.com/thinbd/thinbd/internal/simdisk"
+	"github.com/thinbd/thinbd/internal/store"
 )
 
 var errInjected = errors.New("injected")
@@ -143,7 +144,7 @@ func TestAFailedSyncIsFinal(t *testing.T) {
 	_, write := r.WriteAt([]byte{3}, 0)
 	for i, err := range []error{first, r.Sync(), write, r.Trim(0, 1), r.Stats().Err, r.Close()} {
 		// It names the cause, but must not pass for an ENOSPC that a trim would cure.
-		if !errors.Is(err, backing.ErrFailed) || backing.IsNoSpace(err) || !strings.Contains(err.Error(), "no space left") {
+		if !errors.Is(err, backing.ErrFailed) || store.IsNoSpace(err) || !strings.Contains(err.Error(), "no space left") {
 			t.Errorf("call %d: %v", i, err)
 		}
 	}

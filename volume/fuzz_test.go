@@ -8,6 +8,7 @@ import (
 
 	"github.com/thinbd/thinbd/backing"
 	"github.com/thinbd/thinbd/internal/simdisk"
+	"github.com/thinbd/thinbd/internal/store"
 )
 
 // The targets give a metadata block an arbitrary body under a sound checksum,
@@ -21,7 +22,7 @@ func FuzzSpaceIndex(f *testing.F) { fuzzBlocks(f, indexMagic, 1) }
 // fuzzBlocks writes patch at an offset in one of the newest blocks of a kind,
 // and in its other copies.
 func fuzzBlocks(f *testing.F, magic string, copies int) {
-	const first, span = 16, backing.BodyEnd - 16 // from the generation on
+	const first, span = 16, store.BodyEnd - 16 // from the generation on
 	sound := newSpecimen(f, true)
 	blocks := sound.blocks(magic)
 	blocks = blocks[max(len(blocks)-6, 0):]
@@ -37,7 +38,7 @@ func fuzzBlocks(f *testing.F, magic string, copies int) {
 	f.Fuzz(func(t *testing.T, which uint8, off uint16, patch []byte) {
 		s := sound.clone()
 		for _, at := range choices[int(which)%len(choices)] {
-			s.forge(at, func(b []byte) { copy(b[first+off%span:backing.BodyEnd], patch) })
+			s.forge(at, func(b []byte) { copy(b[first+off%span:store.BodyEnd], patch) })
 		}
 		exercise(t, s.disk)
 	})
@@ -51,7 +52,7 @@ func exercise(t *testing.T, disk *simdisk.Disk) {
 	judge := func(what string, err error) {
 		named := slices.ContainsFunc([]error{backing.ErrDamaged, backing.ErrNewerFormat, backing.ErrTruncated, backing.ErrFailed},
 			func(cause error) bool { return errors.Is(err, cause) })
-		if err != nil && !backing.IsNoSpace(err) && (sound || !named) {
+		if err != nil && !store.IsNoSpace(err) && (sound || !named) {
 			t.Fatalf("%s: %v; the checker had said %+v", what, err, report)
 		}
 	}

@@ -6,15 +6,15 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/thinbd/thinbd/backing"
 	"github.com/thinbd/thinbd/internal/seed"
 	"github.com/thinbd/thinbd/internal/simdisk"
+	"github.com/thinbd/thinbd/internal/store"
 )
 
 const smallDisk, grownDisk = blockSize + 100, 1 << 30
 
 func TestGrowRefusals(t *testing.T) {
-	r := newRig(t, simdisk.Options{}, backing.Layout{Size: smallDisk, LogSize: smallestLog})
+	r := newRig(t, simdisk.Options{}, store.Layout{Size: smallDisk, LogSize: smallestLog})
 	for _, size := range []int64{-1, smallDisk - 1, MaxSize + 1} {
 		if err := r.Grow(size); !errors.Is(err, ErrDiskSize) {
 			t.Errorf("growing to %d: %v", size, err)
@@ -32,7 +32,7 @@ func TestGrowRefusals(t *testing.T) {
 func TestGrowSurvivesPowerCuts(t *testing.T) {
 	rng := seed.Rand(t)
 	for cut, finished := int64(1), 0; finished < 10; cut++ {
-		r := newRig(t, simdisk.Options{Size: 2 << 20}, backing.Layout{Size: smallDisk, LogSize: smallestLog})
+		r := newRig(t, simdisk.Options{Size: 2 << 20}, store.Layout{Size: smallDisk, LogSize: smallestLog})
 		r.put(filled(1, smallDisk), 0)
 		must(t, r.Sync())
 		var calls atomic.Int64

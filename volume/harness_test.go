@@ -6,8 +6,8 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/thinbd/thinbd/backing"
 	"github.com/thinbd/thinbd/internal/simdisk"
+	"github.com/thinbd/thinbd/internal/store"
 )
 
 // failer is what *testing.T and *rapid.T have in common.
@@ -44,10 +44,10 @@ type rig struct {
 
 // newRig opens a new volume with the smallest cache. When the test ends, the
 // checker must find it sound.
-func newRig(t failer, disk simdisk.Options, layout backing.Layout) *rig {
+func newRig(t failer, disk simdisk.Options, layout store.Layout) *rig {
 	t.Helper()
 	r := &rig{t: t, disk: simdisk.New(disk), opts: smallCache()}
-	must(t, backing.Format(r.disk.Open(), layout))
+	must(t, store.Format(r.disk.Open(), layout, false))
 	r.open()
 	t.Cleanup(func() {
 		r.kill()

@@ -7,9 +7,9 @@ import (
 
 	"pgregory.net/rapid"
 
-	"github.com/thinbd/thinbd/backing"
 	"github.com/thinbd/thinbd/internal/seed"
 	"github.com/thinbd/thinbd/internal/simdisk"
+	"github.com/thinbd/thinbd/internal/store"
 )
 
 // modelled applies random requests to a part of a volume and to a byte slice.
@@ -55,7 +55,7 @@ func TestVolumeMatchesModel(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		// On the block device, free blocks keep their former owner's data.
 		disk := rapid.SampledFrom([]simdisk.Options{{}, {Size: 8 << 20}}).Draw(t, "disk")
-		r := newRig(t, disk, backing.Layout{Size: size, LogSize: smallestLog})
+		r := newRig(t, disk, store.Layout{Size: size, LogSize: smallestLog})
 		m := modelled{volume: r.Volume, want: make([]byte, size)}
 		burst := func(maxLen, count int) func(*rapid.T) {
 			return func(t *rapid.T) {
@@ -91,7 +91,7 @@ func TestVolumeMatchesModel(t *testing.T) {
 func TestConcurrentRequestsMatchModel(t *testing.T) {
 	const workers, part, spread = 8, 1<<20 + 700, 16000
 	base := seed.Pick(t)
-	r := newRig(t, simdisk.Options{}, backing.Layout{Size: 1 << 40, LogSize: smallestLog})
+	r := newRig(t, simdisk.Options{}, store.Layout{Size: 1 << 40, LogSize: smallestLog})
 	models := make([]modelled, workers)
 	far := func(i int) int64 { return 1<<30 + int64(i)*3*blockSize }
 

@@ -20,17 +20,17 @@ var mutants = []string{
 	"repair of a stale superblock",
 }
 
-// switches puts each safeguard in package backing under a condition.
+// switches puts each safeguard in package store under a condition.
 var switches = []struct{ file, after, insert string }{
 	{"sync.go", "func (s *Store) barrier(purpose syncPurpose) error {", `if without("sync " + string(purpose)) { return s.Err() }`},
-	{"open.go", "func settle(dev Device) error {", `if without("sync before recovery") { return nil }`},
+	{"open.go", "func settle(dev backing.Device) error {", `if without("sync before recovery") { return nil }`},
 	{"open.go", "for at, stale := range supers.stale {", `if without("repair of a stale superblock") { break }`},
 	{"reserve.go", "func (s *Store) admit() error {", `if without("room to replay") && len(s.replay.stretches) > 0 && s.scratch == nil && coin() { return ErrNoRoom }`},
 	{"space.go", "func (sp *space) free(r Run) {", `if without("delay before data blocks are reused") { sp.owned.remove(r); sp.touch(r); sp.put(r); return }`},
 	{"reserve.go", "s.reserve.retired = append(s.reserve.retired, p)", `if without("delay before pages are reused") { s.reserve.retired, s.reserve.free = s.reserve.retired[:len(s.reserve.retired)-1], append(s.reserve.free, p) }`},
 }
 
-const withoutSource = `package backing
+const withoutSource = `package store
 
 import ("math/rand/v2"; "os")
 
@@ -45,12 +45,12 @@ func without(safeguard string) bool { return os.Getenv("WITHOUT") == safeguard }
 // source, so that the product carries none.
 func buildMutant(t *testing.T) string {
 	dir := t.TempDir()
-	backingDir, err := filepath.Abs("../backing")
+	storeDir, err := filepath.Abs("../internal/store")
 	must(t, err)
 	sources := map[string]string{"without.go": withoutSource}
 	for _, s := range switches {
 		if sources[s.file] == "" {
-			source, err := os.ReadFile(filepath.Join(backingDir, s.file))
+			source, err := os.ReadFile(filepath.Join(storeDir, s.file))
 			must(t, err)
 			sources[s.file] = string(source)
 		}
@@ -62,7 +62,7 @@ func buildMutant(t *testing.T) string {
 
 	overlay := struct{ Replace map[string]string }{map[string]string{}}
 	for file, source := range sources {
-		overlay.Replace[filepath.Join(backingDir, file)] = filepath.Join(dir, file)
+		overlay.Replace[filepath.Join(storeDir, file)] = filepath.Join(dir, file)
 		must(t, os.WriteFile(filepath.Join(dir, file), []byte(source), 0o600))
 	}
 	encoded, err := json.Marshal(overlay)

@@ -7,14 +7,13 @@ import (
 	"github.com/rs/zerolog"
 	"golang.org/x/sys/unix"
 
-	"github.com/thinbd/thinbd/backing"
 	"github.com/thinbd/thinbd/flusher"
-	"github.com/thinbd/thinbd/mapping"
+	"github.com/thinbd/thinbd/internal/store"
 )
 
 const (
 	// MaxSize is the largest disk, in bytes: 1 PiB.
-	MaxSize = backing.MaxSize
+	MaxSize = store.MaxSize
 	// MinCacheSize is the smallest cache, in bytes.
 	MinCacheSize = 256 << 10
 
@@ -43,7 +42,7 @@ type Options struct {
 	// OnLeafAccess, if not nil, hears of each access to a leaf of the map, from
 	// recovery on. Requests call it side by side and with the map locked, so it
 	// must neither wait nor use the volume.
-	OnLeafAccess func(mapping.LeafAccess)
+	OnLeafAccess func(LeafAccess)
 }
 
 // DefaultOptions returns a cache of 64 MiB that may grow to the machine's

@@ -1,6 +1,6 @@
 package volume
 
-import "github.com/thinbd/thinbd/backing"
+import "github.com/thinbd/thinbd/internal/store"
 
 // piece is the start of a request that falls in one extent or hole.
 type piece struct {
@@ -9,7 +9,7 @@ type piece struct {
 	hole   bool
 }
 
-func pieceOf(e backing.Extent, off, length int64) piece {
+func pieceOf(e store.Extent, off, length int64) piece {
 	return piece{min(length, e.End().Offset()-off), e.PBN.Offset() + off%blockSize, e.Hole()}
 }
 

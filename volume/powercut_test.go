@@ -12,9 +12,9 @@ import (
 	"sync/atomic"
 	"testing"
 
-	"github.com/thinbd/thinbd/backing"
 	"github.com/thinbd/thinbd/internal/seed"
 	"github.com/thinbd/thinbd/internal/simdisk"
+	"github.com/thinbd/thinbd/internal/store"
 )
 
 var cutsFlag = flag.Int("cuts", defaultCuts, "how many power cuts TestPowerCuts simulates under load")
@@ -154,14 +154,14 @@ func (e powerCuts) crash(cuts *int) {
 
 	// Losing one superblock copy must lose nothing, at any instant.
 	sound := true
-	var gens [2]backing.Generation
-	for at := range backing.PBN(2) {
+	var gens [2]store.Generation
+	for at := range store.PBN(2) {
 		e.sim.Edit(at, func(b []byte) {
-			sound, gens[at] = sound && binary.LittleEndian.Uint32(b[backing.BodyEnd:]) == checksum(b), backing.BlockGeneration(b)
+			sound, gens[at] = sound && binary.LittleEndian.Uint32(b[store.BodyEnd:]) == checksum(b), store.BlockGeneration(b)
 		})
 	}
 	if sound && e.rand.IntN(2) == 0 {
-		lose := backing.PBN(e.rand.IntN(2))
+		lose := store.PBN(e.rand.IntN(2))
 		if gens[1-lose] > gens[lose] {
 			lose = 1 - lose // the newer is the greater loss
 		}
@@ -171,7 +171,7 @@ func (e powerCuts) crash(cuts *int) {
 }
 
 func checksum(block []byte) uint32 {
-	return crc32.Checksum(block[:backing.BodyEnd], crc32.MakeTable(crc32.Castagnoli))
+	return crc32.Checksum(block[:store.BodyEnd], crc32.MakeTable(crc32.Castagnoli))
 }
 
 // fuse ends the process at a chosen call to the device.

@@ -4,18 +4,18 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/thinbd/thinbd/backing"
+	"github.com/thinbd/thinbd/internal/store"
 )
 
 // span is the blocks in [start, end).
-type span struct{ start, end backing.LBN }
+type span struct{ start, end store.LBN }
 
 // blocksOf returns the blocks that the given bytes touch.
 func blocksOf(off, length int64) span {
-	return span{backing.LBN(off / blockSize), backing.LBN((off + length + blockSize - 1) / blockSize)}
+	return span{store.LBN(off / blockSize), store.LBN((off + length + blockSize - 1) / blockSize)}
 }
 
-func (s span) len() backing.Blocks { return backing.Blocks(s.end - s.start) }
+func (s span) len() store.Blocks { return store.Blocks(s.end - s.start) }
 
 type lockMode bool
 

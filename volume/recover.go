@@ -9,13 +9,14 @@ import (
 	"time"
 
 	"github.com/thinbd/thinbd/backing"
-	"github.com/thinbd/thinbd/mapping"
+	"github.com/thinbd/thinbd/internal/mapping"
+	"github.com/thinbd/thinbd/internal/store"
 )
 
 // recover applies the log to the last checkpoint's tree. Like any change, that
 // writes only to blocks which neither of them uses, so it may be cut short and
 // run again. A new checkpoint then marks the volume as open.
-func (v *Volume) recover(found backing.Findings) error {
+func (v *Volume) recover(found store.Findings) error {
 	start := time.Now()
 	for _, err := range found.Spared {
 		v.log.Warn().Err(err).Msg("passed over a torn or damaged block")
@@ -50,14 +51,14 @@ func (v *Volume) rebuildSpace() error {
 		return nil
 	}
 	var fault error
-	restore := func(r backing.Run) {
+	restore := func(r store.Run) {
 		if !v.store.Restore(r) && fault == nil {
 			fault = fmt.Errorf("%w: block %d has two owners", backing.ErrDamaged, r.PBN)
 		}
 	}
 	err := v.tree.Walk(context.Background(), mapping.Visitor{
-		Page:   func(at backing.PBN, _, _ backing.LBN) { restore(backing.Run{PBN: at, Len: 1}) },
-		Extent: func(e backing.Extent) { restore(e.Run()) },
+		Page:   func(at store.PBN, _, _ store.LBN) { restore(store.Run{PBN: at, Len: 1}) },
+		Extent: func(e store.Extent) { restore(e.Run()) },
 		Fault:  func(err *mapping.PageError) { fault = err },
 	})
 	if err := cmp.Or(err, fault); err != nil {
@@ -69,7 +70,7 @@ func (v *Volume) rebuildSpace() error {
 func (v *Volume) replay() error {
 	for {
 		err := v.store.Replay(v.redo)
-		if !errors.Is(err, backing.ErrNoRoom) {
+		if !errors.Is(err, store.ErrNoRoom) {
 			return err
 		}
 		if err := v.checkpoint(false); err != nil {
@@ -81,7 +82,7 @@ func (v *Volume) replay() error {
 // redo applies one change. A read-only volume passes over pages that it cannot
 // read, and gives up their ranges. A writable one must not: the damage may lie
 // in a cable, and its checkpoint would drop those changes for good.
-func (v *Volume) redo(e backing.Extent) (backing.Blocks, error) {
+func (v *Volume) redo(e store.Extent) (store.Blocks, error) {
 	for rest := e; ; {
 		done, err := v.tree.Set(rest)
 		page, ok := errors.AsType[*mapping.PageError](err)
@@ -91,7 +92,7 @@ func (v *Volume) redo(e backing.Extent) (backing.Blocks, error) {
 		if v.outdated.add(page); page.End >= e.End() {
 			return e.Len, nil
 		}
-		rest = e.After(backing.Blocks(page.End - e.LBN))
+		rest = e.After(store.Blocks(page.End - e.LBN))
 	}
 }
 
@@ -100,7 +101,7 @@ func (v *Volume) redo(e backing.Extent) (backing.Blocks, error) {
 type outdated []*mapping.PageError
 
 func (o *outdated) add(page *mapping.PageError) {
-	i, found := slices.BinarySearchFunc(*o, page.Start, func(p *mapping.PageError, start backing.LBN) int { return cmp.Compare(p.Start, start) })
+	i, found := slices.BinarySearchFunc(*o, page.Start, func(p *mapping.PageError, start store.LBN) int { return cmp.Compare(p.Start, start) })
 	if !found {
 		*o = slices.Insert(*o, i, page)
 	} else if page.End > (*o)[i].End {
@@ -109,7 +110,7 @@ func (o *outdated) add(page *mapping.PageError) {
 }
 
 // check returns the error of a part that overlaps e, or nil.
-func (o outdated) check(e backing.Extent) error {
+func (o outdated) check(e store.Extent) error {
 	for _, page := range o {
 		if page.Start < e.End() && e.LBN < page.End {
 			return page

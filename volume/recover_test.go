@@ -12,27 +12,27 @@ import (
 	"testing"
 	"time"
 
-	"github.com/thinbd/thinbd/backing"
+	"github.com/thinbd/thinbd/internal/mapping"
 	"github.com/thinbd/thinbd/internal/seed"
 	"github.com/thinbd/thinbd/internal/simdisk"
-	"github.com/thinbd/thinbd/mapping"
+	"github.com/thinbd/thinbd/internal/store"
 )
 
 func (r *rig) checkpointNow() error {
-	return r.checkpointIf(func(backing.Backlog) bool { return true })
+	return r.checkpointIf(func(store.Backlog) bool { return true })
 }
 
 // leaves returns the offsets of each leaf's extents.
 func (r *rig) leaves() (leaves [][]int64) {
 	var leaf []int64
-	next := func(backing.PBN, backing.LBN, backing.LBN) {
+	next := func(store.PBN, store.LBN, store.LBN) {
 		if len(leaf) > 0 {
 			leaves, leaf = append(leaves, leaf), nil
 		}
 	}
 	must(r.t, r.tree.Walk(context.Background(), mapping.Visitor{
 		Page:   next,
-		Extent: func(e backing.Extent) { leaf = append(leaf, e.LBN.Offset()) },
+		Extent: func(e store.Extent) { leaf = append(leaf, e.LBN.Offset()) },
 		Fault:  func(err *mapping.PageError) { r.t.Fatalf("%v", err) },
 	}))
 	next(0, 0, 0)
@@ -45,7 +45,7 @@ func (r *rig) fill(off int64) int64 {
 	for _, p := range [][]byte{filled(1, 64*blockSize), filled(1, blockSize)} {
 		for {
 			_, err := r.WriteAt(p, off)
-			if backing.IsNoSpace(err) {
+			if store.IsNoSpace(err) {
 				break
 			}
 			must(r.t, err)
@@ -56,7 +56,7 @@ func (r *rig) fill(off int64) int64 {
 }
 
 // failSyncAfter makes every sync fail with err once block at has been written.
-func failSyncAfter(at backing.PBN, err error) simdisk.Hook {
+func failSyncAfter(at store.PBN, err error) simdisk.Hook {
 	var written atomic.Bool
 	return func(c simdisk.Call) error {
 		if c.Op == simdisk.Write && c.Off == at.Offset() {
@@ -73,16 +73,16 @@ func failSyncAfter(at backing.PBN, err error) simdisk.Hook {
 func TestACutAfterAFailedSyncAndARestart(t *testing.T) {
 	rng := seed.Rand(t)
 	for i := range 200 {
-		r := newRig(t, simdisk.Options{}, backing.Layout{Size: 1 << 30, LogSize: smallestLog})
+		r := newRig(t, simdisk.Options{}, store.Layout{Size: 1 << 30, LogSize: smallestLog})
 		r.put(filled(1, blockSize), 0)
 		must(t, r.checkpointNow())
 		r.put(filled(2, blockSize), 2*blockSize)
-		r.handle.SetHook(failSyncAfter(backing.PBN(i%2), syscall.EIO))
+		r.handle.SetHook(failSyncAfter(store.PBN(i%2), syscall.EIO))
 		if r.checkpointNow() == nil {
 			t.Fatal("the checkpoint did not fail")
 		}
 		r.kill()
-		if _, err := OpenDevice(r.disk.Open().SetHook(failSyncAfter(backing.PBN(i/2%2), simdisk.ErrGone)), r.opts); err == nil {
+		if _, err := OpenDevice(r.disk.Open().SetHook(failSyncAfter(store.PBN(i/2%2), simdisk.ErrGone)), r.opts); err == nil {
 			t.Fatal("the recovery was not cut short")
 		}
 		r.disk.CutPower(rng)
@@ -97,7 +97,7 @@ func TestACutAfterAFailedSyncAndARestart(t *testing.T) {
 func TestRecoveryOfAFullVolumeMayNeedMorePages(t *testing.T) {
 	const blocks, underfull = 64000, 50
 	rng := seed.Rand(t)
-	r := newRig(t, simdisk.Options{}, backing.Layout{Size: 1 << 30, Capacity: 256 << 20, LogSize: 8 * smallestLog})
+	r := newRig(t, simdisk.Options{}, store.Layout{Size: 1 << 30, Capacity: 256 << 20, LogSize: 8 * smallestLog})
 	must(t, r.Provision(0, blocks*blockSize))
 	for i := int64(1); i < blocks; i += 2 {
 		must(t, r.Trim(i*blockSize, blockSize))
@@ -215,9 +215,9 @@ func TestARestartAfterAFailedSyncShowsOnlyWhatIsDurable(t *testing.T) {
 }
 
 // badSectors fails reads of the given blocks while bad is set.
-func badSectors(blocks []backing.PBN, bad *atomic.Bool) simdisk.Hook {
+func badSectors(blocks []store.PBN, bad *atomic.Bool) simdisk.Hook {
 	return func(c simdisk.Call) error {
-		if c.Op == simdisk.Read && bad.Load() && slices.Contains(blocks, backing.PBN(c.Off/blockSize)) {
+		if c.Op == simdisk.Read && bad.Load() && slices.Contains(blocks, store.PBN(c.Off/blockSize)) {
 			return syscall.EIO
 		}
 		return nil
@@ -225,7 +225,7 @@ func badSectors(blocks []backing.PBN, bad *atomic.Bool) simdisk.Hook {
 }
 
 func TestASpaceMapOnABadSectorOfAFullHostIsRebuilt(t *testing.T) {
-	r := newRig(t, simdisk.Options{}, backing.Layout{Size: 1 << 40, LogSize: 2 * smallestLog})
+	r := newRig(t, simdisk.Options{}, store.Layout{Size: 1 << 40, LogSize: 2 * smallestLog})
 	for i := range int64(3000) {
 		r.put(filled(1, blockSize), 2*i*blockSize)
 	}
@@ -244,7 +244,7 @@ func TestASpaceMapOnABadSectorOfAFullHostIsRebuilt(t *testing.T) {
 
 func TestAPageThatTheReplayCouldNotReadStaysLost(t *testing.T) {
 	s := newSpecimen(t, true)
-	var firstLeaves []backing.PBN
+	var firstLeaves []store.PBN
 	for _, at := range s.blocks(pageMagic) {
 		s.disk.Edit(at, func(b []byte) {
 			if b[24] == 0 && binary.LittleEndian.Uint64(b[40:]) == 0 {

@@ -4,7 +4,7 @@ import (
 	"context"
 	"errors"
 
-	"github.com/thinbd/thinbd/backing"
+	"github.com/thinbd/thinbd/internal/store"
 )
 
 // spaceRounds is how many checkpoints it takes to release all that can be.
@@ -14,15 +14,15 @@ const spaceRounds = 2
 // take another change.
 func (v *Volume) makeRoom() error {
 	err := v.store.MakeRoom()
-	if !v.recovered && backing.IsNoSpace(err) {
+	if !v.recovered && store.IsNoSpace(err) {
 		// A crash, or the loss of the space map, leaves free blocks that the host still holds.
-		v.reclaim(context.Background())
+		v.sweep(context.Background())
 		err = v.store.MakeRoom()
 	}
-	if !errors.Is(err, backing.ErrNoRoom) || !v.recovered {
+	if !errors.Is(err, store.ErrNoRoom) || !v.recovered {
 		return err
 	}
-	return v.checkpointIf(func(backing.Backlog) bool { return v.store.Admit() != nil })
+	return v.checkpointIf(func(store.Backlog) bool { return v.store.Admit() != nil })
 }
 
 // seekSpace reports whether a first write that failed with err is worth another
@@ -30,9 +30,9 @@ func (v *Volume) makeRoom() error {
 // upkeep has not come round to it. The caller's rounds starts at 0.
 func (v *Volume) seekSpace(err error, rounds *int) bool {
 	switch {
-	case errors.Is(err, backing.ErrNoRoom):
-		return v.checkpointIf(func(b backing.Backlog) bool { return b.Crowded }) == nil
-	case !backing.IsNoSpace(err) || *rounds == spaceRounds:
+	case errors.Is(err, store.ErrNoRoom):
+		return v.checkpointIf(func(b store.Backlog) bool { return b.Crowded }) == nil
+	case !store.IsNoSpace(err) || *rounds == spaceRounds:
 		return false
 	}
 	*rounds++
@@ -40,22 +40,21 @@ func (v *Volume) seekSpace(err error, rounds *int) bool {
 		return false
 	}
 	if *rounds == spaceRounds {
-		v.reclaim(context.Background()) // as a last resort, finish the sweep that follows a crash
+		v.sweep(context.Background()) // as a last resort
 	} else {
-		v.reclaimReleased()
+		v.reclaim()
 	}
 	return true
 }
 
-// reclaimReleased is reclaim without the sweep, which can take long.
-func (v *Volume) reclaimReleased() {
-	ended, cancel := context.WithCancel(context.Background())
-	cancel()
-	v.reclaim(ended)
-}
+// reclaim gives released blocks back to the host.
+func (v *Volume) reclaim() { v.warnUnpunched(v.store.Reclaim()) }
 
-func (v *Volume) reclaim(ctx context.Context) {
-	if err := v.store.Reclaim(ctx); err != nil {
+// sweep is reclaim with the sweep that follows a crash, which can take long.
+func (v *Volume) sweep(ctx context.Context) { v.warnUnpunched(v.store.Sweep(ctx)) }
+
+func (v *Volume) warnUnpunched(err error) {
+	if err != nil {
 		v.log.Warn().Err(err).Msg("freed space stays allocated on the host")
 	}
 }

@@ -8,15 +8,15 @@ import (
 
 	"github.com/rs/zerolog"
 
-	"github.com/thinbd/thinbd/backing"
 	"github.com/thinbd/thinbd/internal/simdisk"
+	"github.com/thinbd/thinbd/internal/store"
 )
 
 // Each trim splits an extent, so the map grows far beyond the reserve, on a
 // host where something else takes every block that is given back.
 func TestAFullHostCanBeTrimmedToPieces(t *testing.T) {
 	const blocks = 40000
-	r := newRig(t, simdisk.Options{}, backing.Layout{Size: 1 << 30, LogSize: 2 * smallestLog})
+	r := newRig(t, simdisk.Options{}, store.Layout{Size: 1 << 30, LogSize: 2 * smallestLog})
 	must(t, r.Provision(0, blocks*blockSize))
 	r.disk.SetQuota(r.disk.Used())
 	r.handle.SetHook(func(simdisk.Call) error {
@@ -39,7 +39,7 @@ func TestAFullHostCanBeTrimmedToPieces(t *testing.T) {
 }
 
 func TestWritesResumeAsSoonAsATrimReturns(t *testing.T) {
-	r := newRig(t, simdisk.Options{}, backing.Layout{Size: 1 << 30, Capacity: 8 << 20})
+	r := newRig(t, simdisk.Options{}, store.Layout{Size: 1 << 30, Capacity: 8 << 20})
 	end := r.fill(0)
 	for round := range int64(5) {
 		must(t, r.Trim(round<<20, 1<<20))
@@ -53,7 +53,7 @@ func TestWritesResumeAsSoonAsATrimReturns(t *testing.T) {
 func TestTheLogWarnsOnceAtEachLevel(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		var log bytes.Buffer
-		r := newRig(t, simdisk.Options{}, backing.Layout{Size: 1 << 30, Capacity: 20 << 20})
+		r := newRig(t, simdisk.Options{}, store.Layout{Size: 1 << 30, Capacity: 20 << 20})
 		r.opts.Logger = zerolog.New(&log)
 		r.reopen()
 		useUpTo := func(percent int64, at80, at95 int) {

@@ -3,13 +3,20 @@ package volume
 import (
 	"cmp"
 
-	"github.com/thinbd/thinbd/backing"
 	"github.com/thinbd/thinbd/blockcache"
 	"github.com/thinbd/thinbd/flusher"
+	"github.com/thinbd/thinbd/internal/mapping"
+	"github.com/thinbd/thinbd/internal/store"
 	"github.com/thinbd/thinbd/resize"
 )
 
-// Stats is a snapshot of a volume. Sizes are in bytes.
+// The classes under which Stats.Cache counts hits and misses.
+const (
+	LeafPages     = mapping.Leaves
+	InteriorPages = mapping.Interior
+)
+
+// Stats is a snapshot of a volume. Sizes are in bytes, and a page has [backing.BlockSize].
 type Stats struct {
 	ID            string
 	FormatVersion int
@@ -42,23 +49,23 @@ func (v *Volume) Stats() Stats {
 		return Stats{Err: err}
 	}
 	defer v.leave()
-	store, tree, cache := v.store.Stats(), v.tree.Stats(), v.cache.Stats()
+	space, tree, cache := v.store.Stats(), v.tree.Stats(), v.cache.Stats()
 	return Stats{
-		ID:            store.ID,
-		FormatVersion: store.Version,
+		ID:            space.ID,
+		FormatVersion: space.Version,
 		Size:          v.size.Load(),
 		MappedBytes:   tree.Mapped.Bytes(),
 		Extents:       tree.Extents,
 		TreePages:     tree.Pages,
-		Capacity:      store.Capacity,
-		UsedBytes:     store.Used,
-		HostBytes:     store.Host,
+		Capacity:      space.Capacity,
+		UsedBytes:     space.Used,
+		HostBytes:     space.Host,
 		Clean:         v.store.Findings().Clean,
 		ReadOnly:      v.opts.ReadOnly,
-		Unrecovered:   cmp.Or(v.store.Findings().LogErr, v.outdated.check(backing.Extent{Len: backing.Blocks(backing.MaxLBN)})),
+		Unrecovered:   cmp.Or(v.store.Findings().LogErr, v.outdated.check(store.Extent{Len: store.Blocks(store.MaxLBN)})),
 		Err:           v.store.Err(),
 		Checkpoints:   v.checkpoints.Load(),
-		Syncs:         store.Syncs,
+		Syncs:         space.Syncs,
 		DamagedReads:  v.damagedReads.Load(),
 		CacheSize:     int64(cache.Pages) * blockSize,
 		CacheMax:      v.opts.CacheMax,

@@ -4,7 +4,7 @@ import (
 	"context"
 	"time"
 
-	"github.com/thinbd/thinbd/backing"
+	"github.com/thinbd/thinbd/internal/store"
 )
 
 // releaseDelay is how long freed blocks wait for the checkpoint that releases
@@ -21,7 +21,7 @@ func (v *Volume) startUpkeep() {
 	released := make(chan struct{}, 1)
 	v.upkeep.Go(func() {
 		for range released {
-			v.reclaim(ctx)
+			v.sweep(ctx)
 		}
 	})
 	v.upkeep.Go(func() {
@@ -55,7 +55,7 @@ func (v *Volume) maintain(ctx context.Context, released chan<- struct{}) error {
 
 		// An error from any of these has failed the store, which ends the loop.
 		if b.Crowded && ctx.Err() == nil {
-			_ = v.checkpointIf(func(b backing.Backlog) bool { return b.Crowded })
+			_ = v.checkpointIf(func(b store.Backlog) bool { return b.Crowded })
 			continue
 		}
 		select {
@@ -64,10 +64,10 @@ func (v *Volume) maintain(ctx context.Context, released chan<- struct{}) error {
 		case <-v.store.Wake():
 		case <-freed:
 			freed = nil
-			_ = v.checkpointIf(func(b backing.Backlog) bool { return b.Freed })
+			_ = v.checkpointIf(func(b store.Backlog) bool { return b.Freed })
 		case <-aged:
 			aged = nil
-			_ = v.checkpointIf(func(b backing.Backlog) bool { return b.Spare })
+			_ = v.checkpointIf(func(b store.Backlog) bool { return b.Spare })
 			if v.store.Backlog().Unsynced {
 				_ = v.store.Sync()
 			}

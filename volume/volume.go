@@ -27,7 +27,8 @@ import (
 	"github.com/thinbd/thinbd/backing"
 	"github.com/thinbd/thinbd/blockcache"
 	"github.com/thinbd/thinbd/flusher"
-	"github.com/thinbd/thinbd/mapping"
+	"github.com/thinbd/thinbd/internal/mapping"
+	"github.com/thinbd/thinbd/internal/store"
 	"github.com/thinbd/thinbd/resize"
 )
 
@@ -39,7 +40,7 @@ var errReadOnly = fmt.Errorf("the volume is open read-only: %w", syscall.EROFS)
 type Volume struct {
 	opts    Options
 	log     zerolog.Logger
-	store   *backing.Store
+	store   *store.Store
 	cache   *blockcache.Cache
 	flusher *flusher.Flusher
 	resizer *resize.Resizer
@@ -64,27 +65,6 @@ type Volume struct {
 	stopUpkeep context.CancelFunc
 }
 
-// CreateOptions describe a new volume.
-type CreateOptions struct {
-	// Size is the disk's size in bytes, from 4096 to MaxSize.
-	Size int64
-	// Capacity caps the bytes taken in the backing store. With 0, a file has
-	// no cap and a device its size.
-	Capacity int64
-	// Force destroys whatever the file or device holds, unless it is in use.
-	Force bool
-}
-
-// Create makes an empty volume at path. A new file appears whole or not at all.
-// If path already holds data, the error wraps [backing.ErrNotEmpty].
-func Create(path string, opts CreateOptions) error {
-	layout := backing.Layout{Size: opts.Size, Capacity: opts.Capacity}
-	if err := backing.CreateFile(path, layout, opts.Force); err != nil {
-		return fmt.Errorf("%s: %w", path, err)
-	}
-	return nil
-}
-
 // Open opens the volume at path, and recovers it if it was not closed.
 func Open(path string, opts Options) (*Volume, error) {
 	if err := opts.Validate(); err != nil {
@@ -101,7 +81,7 @@ func Open(path string, opts Options) (*Volume, error) {
 	return v, nil
 }
 
-// OpenDevice is Open for a device that [backing.Format] has prepared. It takes
+// OpenDevice is Open for a device that [CreateDevice] has prepared. It takes
 // dev over, and closes it if it fails.
 func OpenDevice(dev backing.Device, opts Options) (*Volume, error) {
 	v := &Volume{opts: opts, log: opts.Logger}
@@ -116,7 +96,7 @@ func OpenDevice(dev backing.Device, opts Options) (*Volume, error) {
 }
 
 func (v *Volume) open(dev backing.Device) (err error) {
-	if v.store, err = backing.Open(dev, v.opts.ReadOnly); err != nil {
+	if v.store, err = store.Open(dev, v.opts.ReadOnly); err != nil {
 		return err
 	}
 	found := v.store.Findings()
@@ -124,7 +104,7 @@ func (v *Volume) open(dev backing.Device) (err error) {
 	if err := v.openCache(); err != nil {
 		return err
 	}
-	if v.tree, err = mapping.Open(found.Root, v.cache, v.store, v.makeRoom, v.opts.OnLeafAccess); err != nil {
+	if v.tree, err = mapping.Open(found.Root, v.cache, v.store, v.makeRoom, v.opts.leafObserver()); err != nil {
 		return err
 	}
 	if err := v.recover(found); err != nil {
@@ -224,7 +204,7 @@ func (v *Volume) explain(err error) error {
 }
 
 // bytesOf returns the part of the disk that the blocks in [start, end) make up.
-func (v *Volume) bytesOf(start, end backing.LBN) (off, length int64) {
+func (v *Volume) bytesOf(start, end store.LBN) (off, length int64) {
 	size := v.size.Load()
 	off = min(start.Offset(), size)
 	return off, min(end.Offset(), size) - off

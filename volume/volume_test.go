@@ -13,12 +13,12 @@ import (
 	"testing/synctest"
 	"time"
 
-	"github.com/thinbd/thinbd/backing"
 	"github.com/thinbd/thinbd/internal/seed"
 	"github.com/thinbd/thinbd/internal/simdisk"
+	"github.com/thinbd/thinbd/internal/store"
 )
 
-var terabyte = backing.Layout{Size: 1 << 40}
+var terabyte = store.Layout{Size: 1 << 40}
 
 func TestFilesKeepData(t *testing.T) {
 	for _, direct := range []bool{false, true} {
@@ -47,7 +47,7 @@ func TestFilesKeepData(t *testing.T) {
 
 func TestBadRequests(t *testing.T) {
 	const size = 1 << 20
-	r := newRig(t, simdisk.Options{}, backing.Layout{Size: size})
+	r := newRig(t, simdisk.Options{}, store.Layout{Size: size})
 	p := filled(1, 10)
 	read := func(off int64) error { _, err := r.ReadAt(p, off); return err }
 	write := func(off int64) error { _, err := r.WriteAt(filled(1, 10), off); return err }

@@ -6,8 +6,8 @@ import (
 	"math/rand/v2"
 	"time"
 
-	"github.com/thinbd/thinbd/backing"
 	"github.com/thinbd/thinbd/internal/simdisk"
+	"github.com/thinbd/thinbd/internal/store"
 )
 
 // errWrong marks what no fault of the disk can excuse.
@@ -25,7 +25,7 @@ type scenario struct {
 
 // excuses reports whether err only says that a store which can fill up is full.
 func (s scenario) excuses(err error) bool {
-	return backing.IsNoSpace(err) && (s.capacity > 0 || s.quota > 0 || s.disk.Size > 0)
+	return store.IsNoSpace(err) && (s.capacity > 0 || s.quota > 0 || s.disk.Size > 0)
 }
 
 // world is a simulated disk, and what its client knows.
@@ -38,7 +38,7 @@ type world struct {
 // build returns a closed volume in which every other block is mapped.
 func (s scenario) build(t failer) world {
 	w := world{s, newOracle(s.blocks * sectorsPerBlock), simdisk.New(s.disk)}
-	must(t, backing.Format(w.sim.Open(), backing.Layout{Size: int64(s.blocks) * blockSize, Capacity: s.capacity, LogSize: 2 * smallestLog}))
+	must(t, store.Format(w.sim.Open(), store.Layout{Size: int64(s.blocks) * blockSize, Capacity: s.capacity, LogSize: 2 * smallestLog}, false))
 	v, err := w.open(nil, false)
 	must(t, err)
 	for block := 0; block < s.blocks; block += 2 {
@@ -81,7 +81,7 @@ func (w world) zero(do func(off, length int64) error, first, n int) error {
 // trim also checks that a trim needs no space.
 func (w world) trim(do func(off, length int64) error, first, n int) error {
 	err := w.zero(do, first, n)
-	if backing.IsNoSpace(err) && !errors.Is(err, errInjected) {
+	if store.IsNoSpace(err) && !errors.Is(err, errInjected) {
 		return fmt.Errorf("%w: a trim failed: %w", errWrong, err)
 	}
 	return err
@@ -142,7 +142,7 @@ func (w world) request(v *Volume, r *rand.Rand) error {
 	case x < 155:
 		return w.flush(v.Sync)
 	case x < 159:
-		return v.checkpointIf(func(backing.Backlog) bool { return true })
+		return v.checkpointIf(func(store.Backlog) bool { return true })
 	case x < 163:
 		return v.resizer.SetTarget(w.cachePages + r.IntN(w.cachePages))
 	}

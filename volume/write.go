@@ -3,8 +3,8 @@ package volume
 import (
 	"syscall"
 
-	"github.com/thinbd/thinbd/backing"
 	"github.com/thinbd/thinbd/internal/aligned"
+	"github.com/thinbd/thinbd/internal/store"
 )
 
 // WriteAt implements io.WriterAt. Mapped blocks are overwritten in place, and
@@ -93,7 +93,7 @@ func (v *Volume) fill(p []byte, off int64) error {
 			err = v.fillPartial(p[:n], off)
 		} else {
 			n = len(p) - len(p)%blockSize
-			err = v.fillBlocks(p[:n], backing.LBN(off/blockSize))
+			err = v.fillBlocks(p[:n], store.LBN(off/blockSize))
 		}
 		if err != nil {
 			return err
@@ -110,12 +110,12 @@ func (v *Volume) fillPartial(p []byte, off int64) error {
 	block := chunk[:blockSize]
 	clear(block)
 	copy(block[off%blockSize:], p)
-	return v.fillBlocks(block, backing.LBN(off/blockSize))
+	return v.fillBlocks(block, store.LBN(off/blockSize))
 }
 
 // fillBlocks is the first write of whole blocks: it allocates, writes, and
 // only then maps. The log relies on that order.
-func (v *Volume) fillBlocks(p []byte, lbn backing.LBN) error {
+func (v *Volume) fillBlocks(p []byte, lbn store.LBN) error {
 	for len(p) > 0 {
 		e, err := v.writeNew(p, lbn)
 		for rounds := 0; err != nil && v.seekSpace(err, &rounds); {
@@ -135,8 +135,8 @@ func (v *Volume) fillBlocks(p []byte, lbn backing.LBN) error {
 }
 
 // writeNew writes a prefix of p to blocks that nothing points to yet.
-func (v *Volume) writeNew(p []byte, lbn backing.LBN) (backing.Extent, error) {
-	e, err := v.store.Allocate(lbn, backing.Blocks(len(p)/blockSize))
+func (v *Volume) writeNew(p []byte, lbn store.LBN) (store.Extent, error) {
+	e, err := v.store.Allocate(lbn, store.Blocks(len(p)/blockSize))
 	if err != nil {
 		return e, err
 	}

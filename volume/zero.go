@@ -3,8 +3,8 @@ package volume
 import (
 	"syscall"
 
-	"github.com/thinbd/thinbd/backing"
 	"github.com/thinbd/thinbd/internal/aligned"
+	"github.com/thinbd/thinbd/internal/store"
 )
 
 // Zero makes the given bytes read as zeros, and frees every block that it
@@ -76,6 +76,6 @@ func (v *Volume) zeroPartial(off, length int64) error {
 
 func (v *Volume) unmap(s span) error {
 	v.flusher.Throttle()
-	_, err := v.tree.Set(backing.Extent{LBN: s.start, Len: s.len()})
+	_, err := v.tree.Set(store.Extent{LBN: s.start, Len: s.len()})
 	return err
 }

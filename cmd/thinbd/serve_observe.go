@@ -9,7 +9,7 @@ import (
 	"github.com/thinbd/thinbd/internal/advice"
 	"github.com/thinbd/thinbd/internal/control"
 	"github.com/thinbd/thinbd/internal/recorder"
-	"github.com/thinbd/thinbd/mapping"
+	"github.com/thinbd/thinbd/volume"
 )
 
 // observers are what a server tells of its leaf accesses.
@@ -37,7 +37,7 @@ func startObservers(path string, f *serveFlags, log zerolog.Logger) (*observers,
 	return o, nil
 }
 
-func (o *observers) observe(leaf mapping.LeafAccess) {
+func (o *observers) observe(leaf volume.LeafAccess) {
 	if o.serving.Load() {
 		o.advisor.Observe(leaf)
 	}

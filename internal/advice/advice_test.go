@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/thinbd/thinbd/internal/seed"
-	"github.com/thinbd/thinbd/mapping"
+	"github.com/thinbd/thinbd/volume"
 )
 
 const noLimit = 1 << 30 // pages
@@ -29,20 +29,20 @@ func start(tb testing.TB, pages, maxPages int64) *Advisor {
 }
 
 // leaf numbers pages as a tree does whose interior pages have 100 children.
-func leaf(n uint64) mapping.LeafAccess {
+func leaf(n uint64) volume.LeafAccess {
 	parent := 1 + n/100*101
-	return mapping.LeafAccess{Page: parent + 1 + n%100, Parent: parent}
+	return volume.LeafAccess{Page: parent + 1 + n%100, Parent: parent}
 }
 
-type load func() mapping.LeafAccess
+type load func() volume.LeafAccess
 
 func uniform(random *rand.Rand, leaves uint64) load {
-	return func() mapping.LeafAccess { return leaf(random.Uint64N(leaves)) }
+	return func() volume.LeafAccess { return leaf(random.Uint64N(leaves)) }
 }
 
 func zipf(random *rand.Rand, leaves int) load {
 	byRank, ranks := random.Perm(leaves), rand.NewZipf(random, 1.01, 1, uint64(leaves-1))
-	return func() mapping.LeafAccess { return leaf(uint64(byRank[ranks.Uint64()])) }
+	return func() volume.LeafAccess { return leaf(uint64(byRank[ranks.Uint64()])) }
 }
 
 // feed waits for the simulations often enough that none of the accesses is skipped.

@@ -11,7 +11,6 @@ import (
 	"time"
 
 	"github.com/thinbd/thinbd/backing"
-	"github.com/thinbd/thinbd/mapping"
 	"github.com/thinbd/thinbd/volume"
 )
 
@@ -66,7 +65,7 @@ func (a *Advisor) Close() {
 }
 
 // Observe queues an access for the simulations, and never waits for them.
-func (a *Advisor) Observe(leaf mapping.LeafAccess) { a.inbox.put(access{leaf.Page, leaf.Parent}) }
+func (a *Advisor) Observe(leaf volume.LeafAccess) { a.inbox.put(access{leaf.Page, leaf.Parent}) }
 
 // work has no timer, so it costs an idle server nothing.
 func (a *Advisor) work() {

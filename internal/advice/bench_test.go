@@ -9,7 +9,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/thinbd/thinbd/mapping"
+	"github.com/thinbd/thinbd/volume"
 )
 
 func cpuTime(b *testing.B) time.Duration {
@@ -35,14 +35,14 @@ func BenchmarkAccess(b *testing.B) {
 		{"uniform-100000/2M", 512, uniform(random, 100_000)},
 	} {
 		b.Run(c.name, func(b *testing.B) {
-			accesses := make([]mapping.LeafAccess, 1<<20)
+			accesses := make([]volume.LeafAccess, 1<<20)
 			for i := range accesses {
 				accesses[i] = c.next()
 			}
 			a, i := start(b, c.pages, noLimit), 0
 			b.ResetTimer()
 			began := cpuTime(b)
-			feed(a, b.N, func() mapping.LeafAccess { i++; return accesses[i%len(accesses)] })
+			feed(a, b.N, func() volume.LeafAccess { i++; return accesses[i%len(accesses)] })
 			if got := a.Advise(0); got.Accesses != uint64(b.N) {
 				b.Fatalf("%+v", got)
 			}

@@ -10,14 +10,14 @@ import (
 
 	"github.com/thinbd/thinbd/blockcache"
 	"github.com/thinbd/thinbd/internal/seed"
-	"github.com/thinbd/thinbd/mapping"
+	"github.com/thinbd/thinbd/volume"
 )
 
 func TestSampledSizesAgreeWithFullSimulations(t *testing.T) {
 	const leaves, pages, accesses = 40_000, 4096, 300_000
 	a, next := start(t, pages, noLimit), zipf(seed.Rand(t), leaves)
-	var all []mapping.LeafAccess
-	feed(a, accesses, func() mapping.LeafAccess {
+	var all []volume.LeafAccess
+	feed(a, accesses, func() volume.LeafAccess {
 		all = append(all, next())
 		return all[len(all)-1]
 	})

@@ -3,6 +3,7 @@ package aligned
 
 import (
 	"bytes"
+	"io"
 	"sync"
 	"unsafe"
 )
@@ -46,3 +47,13 @@ func Zeros(n int64) []byte { return zeros[:min(n, ChunkSize)] }
 
 // IsZero reports whether p, which is at most ChunkSize long, is all zeros.
 func IsZero(p []byte) bool { return bytes.Equal(p, zeros[:len(p)]) }
+
+// WriteZeros writes length zero bytes at off.
+func WriteZeros(w io.WriterAt, off, length int64) error {
+	for end := off + length; off < end; off += ChunkSize {
+		if _, err := w.WriteAt(Zeros(end-off), off); err != nil {
+			return err
+		}
+	}
+	return nil
+}

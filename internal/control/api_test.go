@@ -18,7 +18,6 @@ import (
 
 	"github.com/thinbd/thinbd/internal/advice"
 	"github.com/thinbd/thinbd/internal/listen"
-	"github.com/thinbd/thinbd/mapping"
 	"github.com/thinbd/thinbd/nbd"
 	"github.com/thinbd/thinbd/volume"
 )
@@ -162,8 +161,8 @@ func TestRoutes(t *testing.T) {
 
 func TestStatusCountsLeavesOnly(t *testing.T) {
 	var s volume.Stats
-	s.Cache.Hits[mapping.Leaves], s.Cache.Hits[mapping.Interior] = 1, 10
-	s.Cache.Misses[mapping.Leaves], s.Cache.Misses[mapping.Interior] = 2, 20
+	s.Cache.Hits[volume.LeafPages], s.Cache.Hits[volume.InteriorPages] = 1, 10
+	s.Cache.Misses[volume.LeafPages], s.Cache.Misses[volume.InteriorPages] = 2, 20
 	if c := newCache(s); c.Hits != 1 || c.Misses != 2 {
 		t.Errorf("%+v", c)
 	}

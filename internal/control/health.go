@@ -5,13 +5,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/thinbd/thinbd/internal/store"
 	"github.com/thinbd/thinbd/volume"
-)
-
-// The percentages of its capacity at which a volume's log warns too.
-const (
-	runningLow = 80
-	nearlyFull = 95
 )
 
 // minHostBytes is the free space below which a file system counts as full.
@@ -47,9 +42,9 @@ func diagnose(s volume.Stats, hostFull bool) (Health, []string) {
 func spaceProblems(s volume.Stats, hostFull bool) (problems []string) {
 	if s.Capacity > 0 {
 		switch percent := 100 * s.UsedBytes / s.Capacity; {
-		case percent >= nearlyFull:
+		case percent >= store.NearlyFull:
 			problems = append(problems, fmt.Sprintf("it is nearly full, at %d%% of its capacity; trim the disk now, or new data will be refused", percent))
-		case percent >= runningLow:
+		case percent >= store.RunningLow:
 			problems = append(problems, fmt.Sprintf("it is running out of space, at %d%% of its capacity; trim the disk to free some", percent))
 		}
 	}

@@ -9,7 +9,6 @@ import (
 
 	"github.com/thinbd/thinbd/backing"
 	"github.com/thinbd/thinbd/internal/recorder"
-	"github.com/thinbd/thinbd/mapping"
 	"github.com/thinbd/thinbd/nbd"
 	"github.com/thinbd/thinbd/volume"
 )
@@ -119,8 +118,8 @@ func newCache(s volume.Stats) Cache {
 		Resizing:    s.Resize.Resizing,
 		FromBytes:   int64(s.Resize.From) * backing.BlockSize,
 		Resizes:     s.Resize.Completed,
-		Hits:        s.Cache.Hits[mapping.Leaves],
-		Misses:      s.Cache.Misses[mapping.Leaves],
+		Hits:        s.Cache.Hits[volume.LeafPages],
+		Misses:      s.Cache.Misses[volume.LeafPages],
 		DirtyPages:  int64(s.Cache.Dirty),
 	}
 	if s.Resize.Err != nil {

@@ -15,7 +15,6 @@ import (
 
 	"github.com/thinbd/thinbd/internal/advice"
 	"github.com/thinbd/thinbd/internal/recorder"
-	"github.com/thinbd/thinbd/mapping"
 	"github.com/thinbd/thinbd/nbd"
 	"github.com/thinbd/thinbd/volume"
 )
@@ -28,7 +27,7 @@ func exposition(t *testing.T) string {
 		Extents: 108, TreePages: 2, DamagedReads: 109, CacheMax: 110, Err: io.ErrShortWrite,
 	}
 	c, f, r := &s.Cache, &s.Flusher, &s.Resize
-	c.Hits[mapping.Leaves], c.Misses[mapping.Leaves], c.Hits[mapping.Interior], c.Misses[mapping.Interior] = 11, 12, 13, 14
+	c.Hits[volume.LeafPages], c.Misses[volume.LeafPages], c.Hits[volume.InteriorPages], c.Misses[volume.InteriorPages] = 11, 12, 13, 14
 	c.WindowHits, c.SmallToMain, c.SmallToGhost, c.GhostToMain, c.HandSkips, c.HandPasses = 15, 16, 17, 18, 19, 20
 	c.Dirty, c.OldestDirty, c.FlushWrites, c.EvictionWrites, c.ResizeWrites = 21, 1500*time.Millisecond, 22, 23, 24
 	f.AgeWrites, f.WatermarkWrites, f.Throttles = 25, 26, 27

@@ -2,7 +2,6 @@ package metrics
 
 import (
 	"github.com/thinbd/thinbd/backing"
-	"github.com/thinbd/thinbd/mapping"
 	"github.com/thinbd/thinbd/volume"
 )
 
@@ -26,10 +25,10 @@ func (out scrape) volume(s volume.Stats) {
 
 func (out scrape) cache(s volume.Stats) {
 	c := s.Cache
-	out.counter("cache_hits_total", "Lookups of leaf pages that hit.", c.Hits[mapping.Leaves])
-	out.counter("cache_misses_total", "Lookups of leaf pages that read the backing store.", c.Misses[mapping.Leaves])
-	out.counter("cache_interior_hits_total", "Lookups of interior pages that hit.", c.Hits[mapping.Interior])
-	out.counter("cache_interior_misses_total", "Lookups of interior pages that read the backing store.", c.Misses[mapping.Interior])
+	out.counter("cache_hits_total", "Lookups of leaf pages that hit.", c.Hits[volume.LeafPages])
+	out.counter("cache_misses_total", "Lookups of leaf pages that read the backing store.", c.Misses[volume.LeafPages])
+	out.counter("cache_interior_hits_total", "Lookups of interior pages that hit.", c.Hits[volume.InteriorPages])
+	out.counter("cache_interior_misses_total", "Lookups of interior pages that read the backing store.", c.Misses[volume.InteriorPages])
 	out.counter("cache_window_hits_total", "Hits inside the correlation window, on pages of either kind.", c.WindowHits)
 	out.counters("cache_moves_total", "Moves between the queues.", "move", map[string]uint64{
 		"small_to_main":  c.SmallToMain,

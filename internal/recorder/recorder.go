@@ -13,7 +13,7 @@ import (
 	"github.com/rs/zerolog"
 
 	"github.com/thinbd/thinbd/internal/trace"
-	"github.com/thinbd/thinbd/mapping"
+	"github.com/thinbd/thinbd/volume"
 )
 
 const (
@@ -75,7 +75,7 @@ func Start(path string, log zerolog.Logger) (*Recorder, error) {
 }
 
 // Observe records an access or drops it, and never waits for the file.
-func (r *Recorder) Observe(leaf mapping.LeafAccess) {
+func (r *Recorder) Observe(leaf volume.LeafAccess) {
 	r.mu.Lock()
 	r.observed++
 	first := false

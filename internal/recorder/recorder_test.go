@@ -14,7 +14,7 @@ import (
 	"github.com/rs/zerolog"
 
 	"github.com/thinbd/thinbd/internal/trace"
-	"github.com/thinbd/thinbd/mapping"
+	"github.com/thinbd/thinbd/volume"
 )
 
 // flood is more than the buffers and a pipe hold together.
@@ -32,7 +32,7 @@ func record(t *testing.T, path string, accesses uint64) *Recorder {
 	r, err := Start(path, zerolog.Nop())
 	must(t, err)
 	for page := range accesses {
-		r.Observe(mapping.LeafAccess{Page: page, Write: page%3 == 0})
+		r.Observe(volume.LeafAccess{Page: page, Write: page%3 == 0})
 	}
 	return r
 }

@@ -10,6 +10,7 @@ import (
 	"syscall"
 
 	"github.com/thinbd/thinbd/backing"
+	"github.com/thinbd/thinbd/internal/store"
 )
 
 const (
@@ -153,20 +154,20 @@ func (d *Disk) Used() int64 {
 }
 
 // Find returns, in no order, the blocks that start with prefix.
-func (d *Disk) Find(prefix string) []backing.PBN {
+func (d *Disk) Find(prefix string) []store.PBN {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	var found []backing.PBN
+	var found []store.PBN
 	for index, b := range d.cached.blocks {
 		if string(b[:len(prefix)]) == prefix {
-			found = append(found, backing.PBN(index))
+			found = append(found, store.PBN(index))
 		}
 	}
 	return found
 }
 
 // Edit changes a block behind the volume's back, durably.
-func (d *Disk) Edit(at backing.PBN, edit func(block []byte)) {
+func (d *Disk) Edit(at store.PBN, edit func(block []byte)) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	b := d.cached.patched(int64(at), 0, nil)

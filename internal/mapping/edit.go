@@ -1,0 +1,142 @@
+package mapping
+
+import "github.com/thinbd/thinbd/internal/store"
+
+// Set makes e part of the map, or unmaps its range if e is a hole. Blocks that
+// were mapped there go back to the store. It works a leaf at a time, so its
+// cost follows the extents that it meets, not e's length. It returns how many
+// blocks from the start of e are done, which is all of them unless it fails.
+func (t *Tree) Set(e store.Extent) (store.Blocks, error) {
+	o := op{Tree: t, write: true}
+	defer o.finish()
+	if err := o.reserve(); err != nil {
+		return 0, err
+	}
+	for rest := e; rest.Len > 0; {
+		var done edit
+		err := o.run(&t.mu, func() (err error) {
+			done, err = o.setInLeaf(rest)
+			return err
+		})
+		if err != nil {
+			return e.Len - rest.Len, err
+		}
+		if done.unsettled {
+			// The change has been made, and the tree is valid with an underfull
+			// page. A fault here is left for a request that needs that page.
+			_ = o.run(&t.mu, func() error { return o.settle(done.target.LBN) })
+		}
+		rest = rest.After(done.target.Len)
+	}
+	return e.Len, nil
+}
+
+// edit is a planned change to one leaf: records from to to give way to others.
+type edit struct {
+	target    store.Extent
+	from, to  int
+	with      [3]store.Extent // what is left before the target, the target, and after
+	count     int
+	overlaps  bool // the target's range is not all a hole
+	unsettled bool // pages on the path may be underfull afterwards
+}
+
+// plan works out how a leaf takes target.
+func plan(leaf node, target store.Extent) edit {
+	// The neighbours on both sides are rewritten too, in case they coalesce.
+	ed := edit{target: target, to: leaf.floor(target.End()) + 1}
+	if target.LBN > 0 {
+		ed.from = max(leaf.floor(target.LBN-1), 0)
+	}
+	var before, after store.Extent
+	if ed.from < ed.to {
+		before = clip(leaf.extent(ed.from), 0, target.LBN)
+		after = clip(leaf.extent(ed.to-1), target.End(), store.MaxLBN)
+	}
+	for _, e := range [...]store.Extent{before, target, after} {
+		switch {
+		case e.Hole():
+		case ed.count > 0 && adjoin(ed.with[ed.count-1], e):
+			ed.with[ed.count-1].Len += e.Len
+		default:
+			ed.with[ed.count] = e
+			ed.count++
+		}
+	}
+	for i := ed.from; i < ed.to && !ed.overlaps; i++ {
+		ed.overlaps = clip(leaf.extent(i), target.LBN, target.End()).Len > 0
+	}
+	return ed
+}
+
+// adjoin reports whether b continues a, so that one extent can stand for both.
+func adjoin(a, b store.Extent) bool {
+	return a.End() == b.LBN && a.PBN+store.PBN(a.Len) == b.PBN && a.Len+b.Len <= maxExtentLen
+}
+
+func (ed *edit) growth() int { return ed.count - (ed.to - ed.from) }
+
+// setInLeaf applies as much of e as falls in one leaf.
+func (o *op) setInLeaf(e store.Extent) (edit, error) {
+	if !e.Hole() {
+		e.Len = min(e.Len, maxExtentLen)
+	}
+	if o.head.Height == 0 {
+		if e.Hole() {
+			return edit{target: e}, nil
+		}
+		if err := o.plant(); err != nil {
+			return edit{}, err
+		}
+	}
+	for {
+		if err := o.descend(e.LBN); err != nil {
+			return edit{}, err
+		}
+		leaf := &o.path[0]
+		ed := plan(leaf.node, clip(e, e.LBN, leaf.hi))
+		count := leaf.node.count() + ed.growth()
+		ed.unsettled = count == 0 || ed.growth() < 0 && count < o.minimum(leaf.node)
+		switch {
+		case e.Hole() && !ed.overlaps:
+			return ed, nil
+		case count <= o.leafFanout:
+			return ed, o.apply(&ed)
+		}
+		if err := o.split(ed.to == leaf.node.count()); err != nil {
+			return edit{}, err
+		}
+	}
+}
+
+// apply changes the path's leaf and tells the store.
+func (o *op) apply(ed *edit) error {
+	if err := o.prepare(0); err != nil {
+		return err
+	}
+	o.own(0)
+	leaf, target := &o.path[0], ed.target
+
+	for i := ed.from; i < ed.to; i++ {
+		if gone := clip(leaf.node.extent(i), target.LBN, target.End()); gone.Len > 0 {
+			o.store.Free(gone.Run())
+			o.head.Mapped -= gone.Len
+		}
+	}
+	records := make([]byte, 0, len(ed.with)*extentSize)
+	for _, e := range ed.with[:ed.count] {
+		records = appendExtent(records, e)
+	}
+	leaf.page.Lock()
+	leaf.node.splice(ed.from, ed.to, records)
+	leaf.page.Unlock()
+
+	o.head.Extents += int64(ed.growth())
+	if target.Hole() {
+		o.store.Unmapped(target.LBN, target.Len)
+	} else {
+		o.store.Mapped(target)
+		o.head.Mapped += target.Len
+	}
+	return nil
+}

@@ -1,0 +1,127 @@
+package store
+
+import (
+	"cmp"
+	"slices"
+	"testing"
+
+	"github.com/thinbd/thinbd/internal/seed"
+)
+
+// placer records where an allocator puts first writes.
+type placer struct {
+	allocator
+	t       *testing.T
+	seen    bitset
+	extents []Extent
+}
+
+func newPlacer(t *testing.T, limit PBN) *placer {
+	p := &placer{allocator: allocator{limit: limit}, t: t}
+	p.take(Run{0, 10})
+	return p
+}
+
+// write reports whether there was room.
+func (p *placer) write(lbn LBN, n Blocks) bool {
+	for n > 0 {
+		r := p.place(lbn, n)
+		if r.Len == 0 {
+			return false
+		}
+		if r.Len > n || !r.within(10, p.limit) || p.seen.hasAny(r) {
+			p.t.Fatalf("%d blocks were placed at %+v", n, r)
+		}
+		p.seen.add(r)
+		p.extents = append(p.extents, Extent{lbn, r.PBN, r.Len})
+		lbn, n = lbn+LBN(r.Len), n-r.Len
+	}
+	return true
+}
+
+// coalesced returns how many extents a map would need.
+func (p *placer) coalesced() int {
+	slices.SortFunc(p.extents, func(a, b Extent) int { return cmp.Compare(a.LBN, b.LBN) })
+	count := 1
+	for i, e := range p.extents[1:] {
+		if before := p.extents[i]; before.End() != e.LBN || before.Run().end() != e.PBN {
+			count++
+		}
+	}
+	return count
+}
+
+func TestSequentialWritersGetLongExtents(t *testing.T) {
+	const gib = 1 << 18
+	for name, c := range map[string]struct {
+		writers, depth int
+		size           Blocks
+	}{
+		"in order":           {1, 1, 1},
+		"large, reordered":   {1, 8, 256},
+		"small, reordered":   {1, 16, 1},
+		"four side by side":  {4, 1, 64},
+		"two, and reordered": {2, 8, 32},
+	} {
+		t.Run(name, func(t *testing.T) {
+			r := seed.Rand(t)
+			p := newPlacer(t, maxPBN)
+			share := LBN(gib / c.writers)
+			for at := LBN(0); at < share; at += LBN(c.depth) * LBN(c.size) {
+				for _, i := range r.Perm(c.depth * c.writers) {
+					p.write(LBN(i%c.writers)*share+at+LBN(i/c.writers)*LBN(c.size), c.size)
+				}
+			}
+			if n := p.coalesced(); n > 64 {
+				t.Errorf("1 GiB made %d extents", n)
+			}
+		})
+	}
+}
+
+func TestScatteredWritesArePacked(t *testing.T) {
+	r := seed.Rand(t)
+	p := newPlacer(t, maxPBN)
+	for range 20000 {
+		p.write(LBN(r.IntN(1<<24)), 1)
+	}
+	if p.top != 10+20000 {
+		t.Errorf("20000 blocks reach up to block %d", p.top)
+	}
+}
+
+func TestShortStreamsDoNotStretchTheFile(t *testing.T) {
+	p := newPlacer(t, maxPBN)
+	for stream := range LBN(2000) {
+		for i := range LBN(5) {
+			p.write(stream<<20+i*16, 16)
+		}
+	}
+	if limit := 2*p.taken.count + windowSlack + windowBlocks; Blocks(p.top) > limit {
+		t.Errorf("%d blocks reach up to block %d", p.taken.count, p.top)
+	}
+}
+
+func TestEveryBlockCanBeHadAgainAndAgain(t *testing.T) {
+	const limit = 3 * windowBlocks
+	r := seed.Rand(t)
+	p := newPlacer(t, limit)
+	for round := range LBN(4) {
+		for lbn := round << 30; p.write(lbn, Blocks(1+r.IntN(40))); lbn += 40 {
+			if r.IntN(20) == 0 {
+				lbn += 1 << 16
+			}
+		}
+		if p.taken.count != limit {
+			t.Fatalf("full with %d of %d blocks taken", p.taken.count, limit)
+		}
+		p.extents = slices.DeleteFunc(p.extents, func(e Extent) bool {
+			if r.IntN(2) == 0 {
+				return false
+			}
+			p.put(e.Run())
+			p.seen.remove(e.Run())
+			return true
+		})
+	}
+}

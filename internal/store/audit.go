@@ -1,0 +1,71 @@
+package store
+
+import "slices"
+
+// Audit holds the blocks that the map uses against the store's record of free
+// space. It takes one bit of memory for each block. The store must stay idle.
+type Audit struct {
+	store *Store
+	seen  bitset
+	// Clashes lists the store's own blocks that are listed twice, or as free.
+	Clashes []Run
+}
+
+// Verdict is what an Audit thinks of a run.
+type Verdict uint8
+
+// The verdicts.
+const (
+	Sound      Verdict = iota
+	OwnedTwice         // something else uses a block of it
+	MarkedFree         // a block of it could be handed out again
+)
+
+// NewAudit starts an audit that has seen the store's own blocks.
+func (s *Store) NewAudit() *Audit {
+	s.mu.Lock()
+	own := slices.Concat(s.spaceMapBlocks(), s.reserve.free, s.reserve.retired, s.reserve.cooling)
+	s.mu.Unlock()
+	a := &Audit{store: s}
+	a.seen.add(Run{0, Blocks(s.fixed.firstFree())})
+	for _, p := range own {
+		if a.Use(Run{p, 1}) != Sound {
+			a.Clashes = appendRun(a.Clashes, Run{p, 1})
+		}
+	}
+	return a
+}
+
+// Use notes that the map uses r, for data or for a page.
+func (a *Audit) Use(r Run) Verdict {
+	s := a.store
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	switch {
+	case r.PBN >= maxPBN && s.scratch != nil:
+		return Sound
+	case !r.within(0, s.space.end):
+		return MarkedFree
+	}
+	twice := a.seen.hasAny(r)
+	a.seen.add(r)
+	switch {
+	case twice:
+		return OwnedTwice
+	case s.found.SpaceErr == nil && !s.space.owned.hasAll(r):
+		return MarkedFree
+	}
+	return Sound
+}
+
+// Leaks calls report for each run that is owned and was not used.
+func (a *Audit) Leaks(report func(Run)) {
+	s := a.store
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for owned := s.space.owned.nextRun(0, s.space.end, true); owned.Len > 0; owned = s.space.owned.nextRun(owned.end(), s.space.end, true) {
+		for leak := a.seen.nextRun(owned.PBN, owned.end(), false); leak.Len > 0; leak = a.seen.nextRun(leak.end(), owned.end(), false) {
+			report(leak)
+		}
+	}
+}

@@ -1,0 +1,41 @@
+package store
+
+// Backlog is the upkeep that a Store is waiting for.
+type Backlog struct {
+	Unsynced bool // map changes exist only in memory: Sync
+	Crowded  bool // the log or the page budget is half used: checkpoint now
+	Freed    bool // a checkpoint would release freed data blocks
+	Spare    bool // checkpoints would release unneeded metadata blocks
+	Released bool // blocks wait to be punched: Sweep
+
+	// Used and Capacity are as in Stats. Wake tells of each percent that Used gains.
+	Used, Capacity int64
+}
+
+// Backlog returns the upkeep that is due.
+func (s *Store) Backlog() Backlog {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.unsyncedKnown = s.log.open > 0 || s.log.durable < s.log.head
+	return Backlog{
+		Unsynced: s.unsyncedKnown,
+		Crowded:  s.logHalfFull() || s.reserve.consumed >= s.pageBudget(),
+		Freed:    len(s.space.freed) > 0,
+		Spare:    s.spareReserve(0) > 0,
+		Released: len(s.space.released) > 0 || s.sweep.Len > 0,
+		Used:     s.space.owned.count.Bytes(),
+		Capacity: s.space.capacity(),
+	}
+}
+
+// Wake returns a channel that receives when Backlog or Err may have changed.
+// It stays quiet while the store is idle. Once Backlog has said Unsynced, it
+// does not tell of further changes until Backlog has said otherwise.
+func (s *Store) Wake() <-chan struct{} { return s.wake }
+
+func (s *Store) notify() {
+	select {
+	case s.wake <- struct{}{}:
+	default:
+	}
+}

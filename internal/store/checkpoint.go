@@ -1,0 +1,105 @@
+package store
+
+import (
+	"errors"
+
+	"github.com/thinbd/thinbd/internal/aligned"
+)
+
+// State is what a checkpoint records for the layers above.
+type State struct {
+	Size int64 // of the virtual disk, in bytes
+	Root Root
+}
+
+// Checkpoint is a state that has been cut and is yet to be committed.
+type Checkpoint struct {
+	sb    superblock
+	gen   Generation
+	space spaceImage
+	freed []Run
+}
+
+// Cut closes the present generation. It does no I/O. No map change may be under
+// way, nor another checkpoint. The caller then writes every map page of that
+// generation and calls Commit. With final, no change will follow.
+func (s *Store) Cut(state State, final bool) (*Checkpoint, error) {
+	if err := s.Err(); err != nil {
+		return nil, err
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.shedReserve()
+	// Admit keeps the floor free, so only a damaged volume can lack this.
+	if len(s.reserve.free) < s.spaceMapCost() {
+		return nil, s.Fail(errors.New("the metadata reserve cannot hold a checkpoint"))
+	}
+	s.log.seal()
+
+	cp := &Checkpoint{sb: s.fixed, gen: Generation(s.gen.Add(1) - 1), freed: s.space.freed}
+	cp.space = s.captureSpace(cp.gen)
+	cp.sb.Size, cp.sb.Root = state.Size, state.Root
+	cp.sb.LogStart, cp.sb.End = s.log.head, s.space.end
+	cp.sb.SpaceIndex, cp.sb.ReserveRuns = cp.space.index[0], uint64(cp.space.reserveRuns)
+	cp.sb.Flags, cp.sb.Replayed = 0, position{}
+	switch {
+	case len(s.replay.stretches) > 0:
+		cp.sb.Flags, cp.sb.Replayed, cp.sb.LogStart = flagReplaying, s.replay.done, s.fixed.LogStart
+	case final && len(cp.freed) == 0 && len(s.space.released) == 0 && s.sweep.Len == 0:
+		cp.sb.Flags = flagClean | flagPunched
+	case final:
+		cp.sb.Flags = flagClean
+	}
+
+	s.space.freed = nil
+	s.reserve.cooling, s.reserve.retired, s.reserve.consumed = s.reserve.retired, nil, 0
+	s.replaying, s.cutting = len(s.replay.stretches) > 0, true
+	return cp, nil
+}
+
+// Commit makes cp the state that recovery starts from. Requests go on meanwhile.
+func (s *Store) Commit(cp *Checkpoint) error {
+	// 1. Make durable everything that the superblock will point to. All of it
+	// lies in blocks that the previous checkpoint does not use.
+	if err := cp.space.write(s.dev, cp.gen); err != nil {
+		return s.Fail(err)
+	}
+	if err := s.Sync(); err != nil {
+		return err
+	}
+
+	// 2. Replace the superblocks in turn, so that a cut can tear only one.
+	if err := s.writeSuperblock(&cp.sb, cp.gen, 0, syncFirstSuperblock); err != nil {
+		return err
+	}
+	if err := s.writeSuperblock(&cp.sb, cp.gen, 1, syncSecondSuperblock); err != nil {
+		return err
+	}
+
+	// 3. Neither copy leads to the previous checkpoint now. What only it
+	// needed, log slots and blocks, can be used again.
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.log.tail = max(s.log.tail, cp.sb.LogStart)
+	s.reserve.free, s.reserve.cooling = append(s.reserve.free, s.reserve.cooling...), nil
+	s.space.released = append(s.space.released, cp.freed...)
+	s.cutting = false
+	s.notify()
+	return nil
+}
+
+func (s *Store) writeSuperblock(sb *superblock, gen Generation, at PBN, purpose syncPurpose) error {
+	block := aligned.Make(blockSize)
+	if err := sb.encode(block, gen); err != nil {
+		return s.Fail(err)
+	}
+	s.syncMu.Lock()
+	defer s.syncMu.Unlock()
+	if err := s.Err(); err != nil {
+		return err
+	}
+	if err := writeBlock(s.dev, block, kindSuperblock, at); err != nil {
+		return s.Fail(err)
+	}
+	return s.barrier(purpose)
+}

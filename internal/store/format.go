@@ -1,0 +1,119 @@
+package store
+
+import (
+	"crypto/rand"
+	"fmt"
+
+	"github.com/thinbd/thinbd/backing"
+	"github.com/thinbd/thinbd/internal/aligned"
+)
+
+const (
+	// minCapacity holds the smallest log and reserve, and some data.
+	minCapacity = 1 << 20
+	// blankSpan is how much of a device must be zeros for it to count as empty.
+	blankSpan = 1 << 20
+	// The log has a slot for this many blocks of capacity, up to defaultLogSlots.
+	blocksPerLogSlot = 128
+	defaultLogSlots  = 1024
+)
+
+// Layout is the shape of a new volume, in bytes.
+type Layout struct {
+	Size     int64 // of the virtual disk
+	Capacity int64 // the most to take of the backing store; 0 for all there is
+	LogSize  int64 // 0 suits it to the capacity, up to 8 MiB
+}
+
+// Validate returns the error that Format would give on an empty file.
+func (l Layout) Validate() error {
+	_, err := l.superblock(backing.DeviceInfo{})
+	return err
+}
+
+func (l Layout) checkRanges() error {
+	switch {
+	case l.Size < blockSize || l.Size > MaxSize:
+		return fmt.Errorf("size %d is outside the range from 4 KiB to 1 PiB", l.Size)
+	case l.Capacity != 0 && (l.Capacity < minCapacity || l.Capacity > maxPBN.Offset()):
+		return fmt.Errorf("capacity %d is outside the range from 1 MiB to 256 TiB", l.Capacity)
+	case l.LogSize != 0 && (l.LogSize < minLogSlots*slotSize || l.LogSize > maxLogSlots*slotSize):
+		return fmt.Errorf("log size %d is outside the range from %d to %d", l.LogSize, minLogSlots*slotSize, maxLogSlots*slotSize)
+	}
+	return nil
+}
+
+// superblock returns the first state of a volume with this layout on the device.
+func (l Layout) superblock(info backing.DeviceInfo) (superblock, error) {
+	if err := l.checkRanges(); err != nil {
+		return superblock{}, err
+	}
+	if info.Fixed && info.Size < max(l.Capacity, minCapacity) {
+		return superblock{}, fmt.Errorf("the device has only %d bytes, and %d are needed", info.Size, max(l.Capacity, minCapacity))
+	}
+	sb := superblock{
+		Version:   formatVersion,
+		BlockSize: blockSize,
+		Size:      l.Size,
+		Capacity:  PBN(l.Capacity / blockSize),
+		LogSlots:  uint32(l.LogSize / slotSize),
+		LogStart:  1,
+	}
+	if sb.LogSlots == 0 {
+		sb.LogSlots = uint32(min(max(sb.limit(info)/blocksPerLogSlot, 2*minLogSlots), defaultLogSlots))
+	}
+	sb.End = sb.firstFree()
+	if sb.End+2*PBN(sb.reserve()) > sb.limit(info) {
+		return superblock{}, fmt.Errorf("a log of %d bytes leaves no room for data", l.LogSize)
+	}
+	_, err := rand.Read(sb.ID[:])
+	return sb, err
+}
+
+// Format writes an empty volume to dev. One that starts with data needs force.
+func Format(dev backing.Device, layout Layout, force bool) error {
+	info, err := dev.Stat()
+	if err != nil {
+		return err
+	}
+	sb, err := layout.superblock(info)
+	if err != nil {
+		return err
+	}
+	if !force {
+		if err := checkBlank(dev, info); err != nil {
+			return err
+		}
+	}
+	// Writing the log, rather than allocating it, erases an earlier volume's
+	// and spares each flush a change to the host's own metadata.
+	if err := aligned.WriteZeros(dev, 0, sb.firstFree().Offset()); err != nil {
+		return fmt.Errorf("write the log: %w", err)
+	}
+	s := newStore(dev, sb, info)
+	s.resetSpace()
+	if err := s.replenish(); err != nil {
+		return err
+	}
+	cp, err := s.Cut(State{Size: sb.Size}, true)
+	if err != nil {
+		return err
+	}
+	return s.Commit(cp)
+}
+
+// checkBlank refuses a device that starts with data.
+func checkBlank(dev backing.Device, info backing.DeviceInfo) error {
+	chunk := aligned.GetChunk()
+	defer chunk.Release()
+	for off, end := int64(0), min(info.Size, blankSpan); off < end; off += aligned.ChunkSize {
+		p := chunk[:min(end-off, aligned.ChunkSize)]
+		if err := readAll(dev, p, off); err != nil {
+			return err
+		}
+		if !aligned.IsZero(p) {
+			return backing.ErrNotEmpty
+		}
+	}
+	return nil
+}

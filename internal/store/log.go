@@ -1,0 +1,176 @@
+package store
+
+import (
+	"fmt"
+	"slices"
+
+	"github.com/thinbd/thinbd/backing"
+	"github.com/thinbd/thinbd/internal/aligned"
+)
+
+// The log is a ring of slots. A slot holds two copies of one log block, so
+// that damage to the newest block cannot be mistaken for a torn write. A block
+// is written once and never extended, so a torn write harms no earlier flush.
+//
+//	16         24        32      40
+//	┬──────────┬─────────┬───────┬──────────────────────┬
+//	│ sequence │ durable │ count │ records, 24 bytes each
+//	┴──────────┴─────────┴───────┴──────────────────────┴
+//
+// The sequence number is the frame's generation. Every block before the one
+// numbered durable had been synced when this one was written.
+const (
+	logBase     PBN = superblockCopies
+	logCopies       = 2
+	slotSize        = logCopies * blockSize
+	minLogSlots     = 8
+	maxLogSlots     = 8192
+
+	durableOffset   = BodyStart
+	countOffset     = BodyStart + 8
+	recordsOffset   = BodyStart + 16
+	recordSize      = 24
+	recordsPerBlock = (BodyEnd - recordsOffset) / recordSize
+
+	// A flush may seal the open block between Admit and the record, so a
+	// change needs a slot beyond it. The reserve's records, which may also
+	// come in between, must leave that slot alone.
+	slotsForChange  = 2
+	slotsForReserve = 3
+)
+
+// sequence numbers log blocks. It never repeats.
+type sequence uint64
+
+type recordKind uint8
+
+const (
+	recordMap     recordKind = 1 // the extent replaces a hole
+	recordUnmap   recordKind = 2 // the range, with PBN 0, becomes a hole
+	recordReserve recordKind = 3 // the run, with LBN 0, joins the metadata reserve
+)
+
+type record struct {
+	kind recordKind
+	Extent
+}
+
+const recordLenBits = 56 // the kind takes the rest of the word
+
+func (r record) encode(b []byte) {
+	le.PutUint64(b, uint64(r.LBN))
+	le.PutUint64(b[8:], uint64(r.PBN))
+	le.PutUint64(b[16:], uint64(r.Len)|uint64(r.kind)<<recordLenBits)
+}
+
+func decodeRecord(b []byte) record {
+	word := le.Uint64(b[16:])
+	return record{
+		recordKind(word >> recordLenBits),
+		Extent{LBN(le.Uint64(b)), PBN(le.Uint64(b[8:])), Blocks(word & (1<<recordLenBits - 1))},
+	}
+}
+
+// logRing is the log's state in memory.
+type logRing struct {
+	// slots holds the records of the blocks from durable to head. Those before
+	// head are sealed: they stay as they are until they have been written.
+	slots   [][]record
+	tail    sequence // the last checkpoint has everything before it
+	durable sequence
+	head    sequence // the block that takes new records
+	open    int      // how many it has
+}
+
+func (l *logRing) init(slots int, start sequence) {
+	l.slots = slices.Collect(slices.Chunk(make([]record, slots*recordsPerBlock), recordsPerBlock))
+	l.restart(start)
+}
+
+func (l *logRing) slot(seq sequence) int { return int(seq % sequence(len(l.slots))) }
+
+func slotPBN(slot int) PBN { return logBase + PBN(slot)*logCopies }
+
+// restart empties the log, to go on at seq.
+func (l *logRing) restart(seq sequence) { l.tail, l.durable, l.head, l.open = seq, seq, seq, 0 }
+
+func (l *logRing) used() int { return int(l.head - l.tail) }
+
+func (l *logRing) append(r record) {
+	records := &l.slots[l.slot(l.head)]
+	*records = append((*records)[:l.open], r)
+	if l.open++; l.open == recordsPerBlock {
+		l.seal()
+	}
+}
+
+// seal closes the open block, if it has any records.
+func (l *logRing) seal() {
+	if l.open > 0 {
+		l.head, l.open = l.head+1, 0
+	}
+}
+
+// write puts the sealed blocks in [from, to) on the device.
+func (l *logRing) write(dev backing.Device, from, to sequence) error {
+	chunk := aligned.GetChunk()
+	defer chunk.Release()
+	for seq := from; seq < to; {
+		first := l.slot(seq)
+		n := min(int(to-seq), len(l.slots)-first, len(chunk)/slotSize)
+		for i := range n {
+			encodeSlot(chunk[i*slotSize:][:slotSize], slotPBN(first+i), seq, from, l.slots[first+i])
+			seq++
+		}
+		if err := writeAll(dev, chunk[:n*slotSize], slotPBN(first).Offset()); err != nil {
+			return fmt.Errorf("write the log at block %d: %w", slotPBN(first), err)
+		}
+	}
+	return nil
+}
+
+func encodeSlot(slot []byte, at PBN, seq, durable sequence, records []record) {
+	block, mirror := slot[:blockSize], slot[blockSize:]
+	clear(block)
+	SetBlockGeneration(block, Generation(seq))
+	le.PutUint64(block[durableOffset:], uint64(durable))
+	le.PutUint32(block[countOffset:], uint32(len(records)))
+	for i, r := range records {
+		r.encode(block[recordsOffset+i*recordSize:])
+	}
+	copy(mirror, block)
+	seal(block, kindLog, at)
+	seal(mirror, kindLog, at+1)
+}
+
+// logHasRoom reports whether n slots are free, the open one among them. The caller holds s.mu.
+func (s *Store) logHasRoom(n int) bool { return s.log.used()+n <= len(s.log.slots) }
+
+// logHalfFull says that a checkpoint is due. The caller holds s.mu.
+func (s *Store) logHalfFull() bool { return 2*s.log.used() >= len(s.log.slots) }
+
+// record appends to the log in memory. The caller holds s.mu.
+func (s *Store) record(r record) {
+	if s.replaying {
+		return
+	}
+	if s.log.open == 0 && (!s.unsyncedKnown || s.logHalfFull()) {
+		s.notify()
+	}
+	s.log.append(r)
+}
+
+// Mapped logs that the map has taken e, whose data has been written.
+func (s *Store) Mapped(e Extent) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.claim(e.Run())
+	s.record(record{recordMap, e})
+}
+
+// Unmapped logs that n blocks at lbn have become a hole.
+func (s *Store) Unmapped(lbn LBN, n Blocks) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.record(record{recordUnmap, Extent{LBN: lbn, Len: n}})
+}

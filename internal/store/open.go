@@ -1,0 +1,121 @@
+package store
+
+import (
+	"fmt"
+
+	"github.com/thinbd/thinbd/backing"
+)
+
+// Findings is what Open found on the device.
+type Findings struct {
+	State
+	Clean   bool // the volume had been closed
+	Changes int  // how many records the log held
+	// Spared lists what a power cut may leave, such as one bad superblock copy.
+	Spared []error
+	// SpaceErr says that the record of free space is lost. A writable store
+	// must be given every block of the map through Restore, before Replay.
+	SpaceErr error
+	// LogErr says that the log's changes from some point on are lost. Only a
+	// read-only store opens with it.
+	LogErr error
+}
+
+// Open loads the newest checkpoint and scans the log. The caller then calls
+// Replay and, unless the store is read-only, makes a checkpoint before any
+// other change. A read-only store never writes to dev.
+func Open(dev backing.Device, readOnly bool) (*Store, error) {
+	if !readOnly {
+		if err := settle(dev); err != nil {
+			return nil, err
+		}
+	}
+	supers, err := readSuperblocks(dev)
+	if err != nil {
+		return nil, err
+	}
+	info, err := dev.Stat()
+	if err != nil {
+		return nil, err
+	}
+	sb := &supers.newest
+	if info.Size < sb.End.Offset() {
+		return nil, truncated(info, sb.End)
+	}
+
+	s := newStore(dev, *sb, info)
+	s.load(&supers)
+	if info.Size < s.space.top.Offset() {
+		return nil, truncated(info, s.space.top)
+	}
+	if readOnly {
+		s.scratch = new(scratch)
+		return s, nil
+	}
+	return s, s.prepareToWrite(&supers, info)
+}
+
+// settle makes sure that recovery reads what a second crash would leave. After
+// a kill, the host's cache holds writes that are not yet durable. After a
+// failed sync, it holds writes that never will be.
+func settle(dev backing.Device) error {
+	if err := dev.Sync(); err != nil {
+		return fmt.Errorf("sync what the last run left: %w", err)
+	}
+	return dev.Evict(0, slotPBN(maxLogSlots).Offset())
+}
+
+func truncated(info backing.DeviceInfo, end PBN) error {
+	return fmt.Errorf("%w: it has %d bytes, and uses %d", backing.ErrTruncated, info.Size, end.Offset())
+}
+
+func (s *Store) load(supers *superblocks) {
+	sb := &supers.newest
+	s.gen.Store(uint64(supers.gen) + 1)
+	s.found = Findings{State: State{sb.Size, sb.Root}, Clean: sb.Flags&flagClean != 0}
+	for at, err := range supers.faults {
+		if err != nil {
+			s.found.Spared = append(s.found.Spared, fmt.Errorf("superblock copy %d is unusable, so the other was used: %w", at, err))
+		}
+	}
+	if s.found.SpaceErr = s.loadSpace(sb, supers.gen); s.found.SpaceErr != nil {
+		s.resetSpace()
+	}
+	if !s.found.Clean {
+		s.replay.done = sb.Replayed
+		var torn PBN
+		if torn, s.found.LogErr = s.log.scan(s.dev, s.takeRecord); torn != 0 {
+			s.found.Spared = append(s.found.Spared, fmt.Errorf("the log's last write is incomplete at block %d, and is ignored", torn))
+		}
+	}
+}
+
+// Findings returns what Open found.
+func (s *Store) Findings() Findings { return s.found }
+
+func (s *Store) prepareToWrite(supers *superblocks, info backing.DeviceInfo) error {
+	if s.found.LogErr != nil {
+		return s.found.LogErr
+	}
+	// As in settle, for data that would read well now and revert later.
+	if !s.found.Clean {
+		if err := s.dev.Evict(0, info.Size); err != nil {
+			return err
+		}
+	}
+	// A stale copy leads to blocks that are about to be reused.
+	for at, stale := range supers.stale {
+		if stale {
+			if err := s.writeSuperblock(&supers.newest, supers.gen, PBN(at), syncRepair); err != nil {
+				return err
+			}
+		}
+	}
+	// Blocks after a torn one may have survived. Skip their numbers, so that
+	// they never come to follow a new block.
+	s.log.restart(s.log.tail + sequence(len(s.log.slots)))
+	if s.fixed.Flags&flagPunched == 0 || s.found.SpaceErr != nil {
+		s.sweep = Run{0, Blocks(min(s.space.limit, PBN((info.Size+blockSize-1)/blockSize)))}
+	}
+	return nil
+}

@@ -1,0 +1,129 @@
+package store
+
+import (
+	"fmt"
+	"syscall"
+)
+
+// The percentages of its capacity at which a volume warns that it is filling up.
+const (
+	RunningLow = 80
+	NearlyFull = 95
+)
+
+// space knows the state of every block; the package comment has the cycle.
+type space struct {
+	allocator
+	owned    bitset     // what the next checkpoint records; a subset of taken
+	homes    []homeSlot // for each group of owned
+	end      PBN        // no block from here on has ever been owned
+	freed    []Run      // since the last cut
+	released []Run      // no durable state points to them; they wait to be punched
+}
+
+// claim makes r owned.
+func (sp *space) claim(r Run) {
+	sp.take(r)
+	sp.owned.add(r)
+	sp.end = max(sp.end, r.end())
+	sp.touch(r)
+}
+
+// free ends the ownership of r. It stays taken until it has been reclaimed.
+func (sp *space) free(r Run) {
+	sp.owned.remove(r)
+	sp.freed = appendRun(sp.freed, r)
+	sp.touch(r)
+}
+
+// touch has the next checkpoint write the bitmaps of r.
+func (sp *space) touch(r Run) {
+	for len(sp.homes) < len(sp.owned.groups) {
+		sp.homes = append(sp.homes, homeSlot{})
+	}
+	for g := groupOf(r.PBN); g < min(groupsBelow(r.end()), len(sp.homes)); g++ {
+		sp.homes[g].dirty = true
+	}
+}
+
+// resetSpace leaves nothing owned but the superblocks and the log.
+func (s *Store) resetSpace() {
+	groups := groupsBelow(s.fixed.End)
+	s.space.owned, s.space.taken = bitset{groups: make([]group, groups)}, bitset{}
+	s.space.homes, s.index, s.reserve = nil, nil, reserve{}
+	s.space.claim(Run{0, Blocks(s.fixed.firstFree())})
+}
+
+// Restore notes that the checkpoint's map uses r, to rebuild a lost record of
+// free space. It reports whether r had no other owner.
+func (s *Store) Restore(r Run) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if !r.within(0, s.fixed.End) || s.space.taken.hasAny(r) {
+		return false
+	}
+	s.space.claim(r)
+	return true
+}
+
+// capacity returns the limit in bytes, or 0 if there is none to speak of.
+func (sp *space) capacity() int64 {
+	if sp.limit == maxPBN {
+		return 0
+	}
+	return sp.limit.Offset()
+}
+
+func (sp *space) percentUsed() Blocks { return sp.owned.count * 100 / Blocks(sp.limit) }
+
+// claim is space.claim for a store in use. The caller holds s.mu.
+func (s *Store) claim(r Run) {
+	before := s.space.percentUsed()
+	if s.space.claim(r); s.space.percentUsed() != before {
+		s.notify()
+	}
+}
+
+func (sp *space) errFull() error {
+	return fmt.Errorf("the volume has reached its capacity of %d bytes: %w", sp.limit.Offset(), syscall.ENOSPC)
+}
+
+// Allocate sets aside up to n contiguous blocks for the hole at lbn. The caller
+// writes them, whole, and then calls Mapped or Abandon. Data never eats into
+// the metadata reserve: if that cannot be kept full, Allocate fails.
+func (s *Store) Allocate(lbn LBN, n Blocks) (Extent, error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.reserveLow() {
+		s.mu.Unlock()
+		err := s.replenish()
+		s.mu.Lock()
+		if err != nil && s.reserveShort() {
+			return Extent{}, err
+		}
+	}
+	r := s.space.place(lbn, n)
+	if r.Len == 0 {
+		return Extent{}, s.space.errFull()
+	}
+	return Extent{lbn, r.PBN, r.Len}, nil
+}
+
+// Abandon takes back blocks from Allocate that were never mapped.
+func (s *Store) Abandon(r Run) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.space.released = appendRun(s.space.released, r)
+	s.notify()
+}
+
+// Free takes back data blocks that the map has let go of. They can be used
+// again after the next checkpoint.
+func (s *Store) Free(r Run) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if len(s.space.freed) == 0 {
+		s.notify()
+	}
+	s.space.free(r)
+}

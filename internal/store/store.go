@@ -1,0 +1,108 @@
+package store
+
+import (
+	"encoding/hex"
+	"fmt"
+	"sync"
+	"sync/atomic"
+
+	"github.com/thinbd/thinbd/backing"
+)
+
+// Store is an open volume's backing store. It is safe for concurrent use.
+//
+// Locks are taken in the order reclaimMu, replenishMu, syncMu, mu.
+type Store struct {
+	dev     backing.Device
+	try     tryReader  // dev, if it is one
+	fixed   superblock // as it was found; only its unchanging fields stay true
+	scratch *scratch   // non-nil if the store is read-only
+	found   Findings
+	wake    chan struct{}
+
+	gen      atomic.Uint64 // the Generation that the next cut closes
+	failure  atomic.Pointer[error]
+	barriers atomic.Int64
+
+	// reclaimMu lets one Reclaim step run at a time, so that whoever needs
+	// space can wait for the blocks that another has in hand.
+	reclaimMu sync.Mutex
+	// replenishMu lets one caller at a time extend the reserve.
+	replenishMu sync.Mutex
+
+	// syncMu is held across every dev.Sync. Linux reports a write-back error to
+	// only one caller, so a second sync must not finish before the first one's
+	// failure is known. It also guards syncsDone, and writing the log.
+	syncMu       sync.Mutex
+	syncsStarted atomic.Uint64
+	syncsDone    uint64
+
+	// mu guards the rest. It is never held across I/O.
+	mu            sync.Mutex
+	space         space
+	reserve       reserve
+	index         []PBN // the blocks of the newest space index
+	log           logRing
+	replay        replayer
+	replaying     bool // changes are not logged, until the first cut after the replay
+	cutting       bool // a checkpoint is between Cut and the end of Commit
+	unsyncedKnown bool // the last Backlog said Unsynced
+	sweep         Run  // where a crash may have left free blocks unpunched
+}
+
+func newStore(dev backing.Device, sb superblock, info backing.DeviceInfo) *Store {
+	s := &Store{dev: dev, fixed: sb, wake: make(chan struct{}, 1)}
+	s.try, _ = dev.(tryReader)
+	s.gen.Store(1)
+	s.replaying = true
+	s.space.limit, s.space.top, s.space.end = sb.limit(info), sb.End, sb.End
+	s.log.init(int(sb.LogSlots), sb.LogStart)
+	return s
+}
+
+// Close closes the device. It writes nothing.
+func (s *Store) Close() error { return s.dev.Close() }
+
+// Generation returns the generation of the pages that may be changed in place.
+// Older ones belong to a checkpoint.
+func (s *Store) Generation() Generation { return Generation(s.gen.Load()) }
+
+// Err returns why the store has stopped taking writes, or nil.
+func (s *Store) Err() error {
+	if err := s.failure.Load(); err != nil {
+		return *err
+	}
+	return nil
+}
+
+// Fail stops the store from taking writes, for good, and returns Err.
+func (s *Store) Fail(cause error) error {
+	// The cause is not wrapped: an ENOSPC here is not one that a trim would cure.
+	err := fmt.Errorf("%w: %s", backing.ErrFailed, cause.Error())
+	s.failure.CompareAndSwap(nil, &err)
+	s.notify()
+	return s.Err()
+}
+
+// Stats is a snapshot of a Store. Sizes are in bytes.
+type Stats struct {
+	ID       string
+	Version  int
+	Capacity int64 // 0 if only the host limits it
+	Used     int64 // data, metadata and reserve
+	Syncs    int64 // how many there have been
+	Host     int64 // what the host has allocated; Used if it cannot tell
+}
+
+// Stats returns a snapshot of the store.
+func (s *Store) Stats() Stats {
+	s.mu.Lock()
+	st := Stats{Used: s.space.owned.count.Bytes(), Capacity: s.space.capacity()}
+	s.mu.Unlock()
+	st.ID, st.Version = hex.EncodeToString(s.fixed.ID[:]), int(s.fixed.Version)
+	st.Host, st.Syncs = st.Used, s.barriers.Load()
+	if info, err := s.dev.Stat(); err == nil && info.Used > 0 {
+		st.Host = info.Used
+	}
+	return st
+}

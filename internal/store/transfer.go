@@ -1,0 +1,64 @@
+package store
+
+import (
+	"errors"
+	"fmt"
+	"syscall"
+)
+
+// ReadData fills p from the data blocks at byte offset off of the store.
+func (s *Store) ReadData(p []byte, off int64) error {
+	if err := readAll(s.dev, p, off); err != nil {
+		return fmt.Errorf("read data at block %d: %w", off/blockSize, err)
+	}
+	return nil
+}
+
+// TryReadData is ReadData if that needs no waiting, and otherwise returns false.
+func (s *Store) TryReadData(p []byte, off int64) bool {
+	return s.try != nil && s.try.TryReadAt(p, off)
+}
+
+// WriteData writes p to the data blocks at byte offset off of the store.
+func (s *Store) WriteData(p []byte, off int64) error {
+	err := writeAll(s.dev, p, off)
+	if err == nil {
+		return nil
+	}
+	if errors.Is(err, syscall.EFBIG) {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		s.space.forgoWindows()
+	}
+	return fmt.Errorf("write data at block %d: %w", off/blockSize, err)
+}
+
+// Bounds returns the blocks in which all of the map and its data lie.
+func (s *Store) Bounds() Run {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return Run{s.fixed.firstFree(), Blocks(s.space.end - s.fixed.firstFree())}
+}
+
+// ReadPage reads a map page and verifies its frame.
+func (s *Store) ReadPage(at PBN, page []byte) error {
+	if s.scratch != nil && s.scratch.read(at, page) {
+		return nil
+	}
+	return readBlock(s.dev, page, kindPage, at)
+}
+
+// WritePage completes a map page's frame and writes it. If that fails, so does the store.
+func (s *Store) WritePage(at PBN, page []byte) error {
+	if s.scratch != nil {
+		s.scratch.write(at, page)
+		return nil
+	}
+	if err := s.Err(); err != nil {
+		return err
+	}
+	if err := writeBlock(s.dev, page, kindPage, at); err != nil {
+		return s.Fail(err)
+	}
+	return nil
+}

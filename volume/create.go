@@ -1,0 +1,40 @@
+package volume
+
+import (
+	"fmt"
+
+	"github.com/thinbd/thinbd/backing"
+	"github.com/thinbd/thinbd/internal/store"
+)
+
+// CreateOptions describe a new volume.
+type CreateOptions struct {
+	// Size is the disk's size in bytes, from 4096 to MaxSize.
+	Size int64
+	// Capacity caps the bytes taken in the backing store. With 0, a file has
+	// no cap and a device its size.
+	Capacity int64
+	// Force destroys whatever the file or device holds, unless it is in use.
+	Force bool
+}
+
+func (o CreateOptions) layout() store.Layout { return store.Layout{Size: o.Size, Capacity: o.Capacity} }
+
+// Create makes an empty volume at path. A new file appears whole or not at all.
+// If path already holds data, the error wraps [backing.ErrNotEmpty].
+func Create(path string, opts CreateOptions) error {
+	err := opts.layout().Validate() // before Force empties a file
+	if err == nil {
+		err = backing.CreateFile(path, opts.Force, func(dev backing.Device) error { return CreateDevice(dev, opts) })
+	}
+	if err != nil {
+		return fmt.Errorf("%s: %w", path, err)
+	}
+	return nil
+}
+
+// CreateDevice is Create for any device, which counts as holding data unless
+// its first MiB is zeros. It leaves dev open.
+func CreateDevice(dev backing.Device, opts CreateOptions) error {
+	return store.Format(dev, opts.layout(), opts.Force)
+}
