@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/thinbd/thinbd/backing"
+	"github.com/thinbd/thinbd/internal/hollow"
 	"github.com/thinbd/thinbd/volume"
 )
 
@@ -48,11 +49,11 @@ func (d *stallingDevice) WriteAt(p []byte, off int64) (int, error) {
 // crashWithFullLog leaves the hollow volume at path as a crash would, had a
 // checkpoint been so slow that first writes had to wait for it.
 func crashWithFullLog(ctx context.Context, path string) error {
-	hollow, err := openHollow(path)
+	file, err := hollow.OpenFile(path)
 	if err != nil {
 		return err
 	}
-	dev := &stallingDevice{Device: hollow, crashed: make(chan struct{})}
+	dev := &stallingDevice{Device: file, crashed: make(chan struct{})}
 	v, err := volume.OpenDevice(dev, volume.DefaultOptions())
 	if err != nil {
 		return err
@@ -73,7 +74,7 @@ func crashWithFullLog(ctx context.Context, path string) error {
 			if writes.Load() >= logRecords/2 || dev.stalled.Load() {
 				next = during
 			}
-			if _, err := v.WriteAt(droppedBlock, next()); err != nil {
+			if _, err := v.WriteAt(hollow.Dropped, next()); err != nil {
 				ended(err)
 			}
 			if writes.Add(1) > 2*logRecords {

@@ -10,6 +10,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/thinbd/thinbd/internal/hollow"
 	"github.com/thinbd/thinbd/volume"
 )
 
@@ -94,7 +95,7 @@ func (r *rig) growth(ctx context.Context, sizes []int64) error {
 func (s *subject) build(ctx context.Context, extents int64) (err error) {
 	s.stats, err = buildHollow(s.clean, func(v *volume.Volume) error {
 		for i := range extents {
-			if _, err := v.WriteAt(droppedBlock, i*stride); err != nil || ctx.Err() != nil {
+			if _, err := v.WriteAt(hollow.Dropped, i*stride); err != nil || ctx.Err() != nil {
 				return errors.Join(err, ctx.Err())
 			}
 		}

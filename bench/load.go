@@ -6,6 +6,7 @@ import (
 	"math"
 	"math/rand/v2"
 
+	"github.com/thinbd/thinbd/internal/hollow"
 	"github.com/thinbd/thinbd/volume"
 )
 
@@ -24,7 +25,7 @@ func buildFragmented(ctx context.Context, path string, leaves int) (volume.Stats
 	return buildHollow(path, func(v *volume.Volume) error {
 		kept := make([]byte, blockSize)
 		for i := int64(leaves)*extentsPerLeaf - 1; i >= 0; i-- {
-			block := droppedBlock
+			block := hollow.Dropped
 			if off := spotOffset(int(i/extentsPerLeaf), 0); off <= i*stride && i*stride < off+spotExtents*stride {
 				block = kept
 				tag(block, i*stride)

@@ -7,6 +7,8 @@ import (
 	"io"
 	"net"
 	"sync/atomic"
+
+	"github.com/thinbd/thinbd/internal/hollow"
 )
 
 // reader is an NBD client that keeps a queue of reads of one block going. fio
@@ -87,11 +89,11 @@ func (r *reader) receive(header, block []byte) error {
 	if _, err := io.ReadFull(r.replies, block); err != nil {
 		return err
 	}
-	if string(block[:len(keptPrefix)]) != keptPrefix || be.Uint64(block[len(keptPrefix):]) != off {
+	if string(block[:len(hollow.Kept)]) != hollow.Kept || be.Uint64(block[len(hollow.Kept):]) != off {
 		return fmt.Errorf("read at %d: wrong data", off)
 	}
 	return nil
 }
 
-// tag marks a block with its offset, and so that a hollowDevice keeps it.
-func tag(block []byte, off int64) { be.PutUint64(block[copy(block, keptPrefix):], uint64(off)) }
+// tag marks a block with its offset, and so that a hollow device keeps it.
+func tag(block []byte, off int64) { be.PutUint64(block[copy(block, hollow.Kept):], uint64(off)) }

@@ -16,14 +16,6 @@ import (
 	"github.com/prometheus/client_golang/prometheus/testutil/promlint"
 )
 
-// shortPath is newPath, with room for ".ctl" in the path of a socket.
-func shortPath(t *testing.T) string {
-	t.Helper()
-	dir, err := filepath.EvalSymlinks(filepath.Dir(socketPath(t)))
-	must(t, err)
-	return filepath.Join(dir, "disk.img")
-}
-
 func TestStatusAndInfoDescribeAServedVolume(t *testing.T) {
 	s := serve(t, shortPath(t), "--size", "1G", "--cache", "1M")
 	qemuIO(t, s.uri, "write -P 7 1M 2M", "read -P 7 1M 4K")

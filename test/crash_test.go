@@ -35,22 +35,3 @@ func TestFlushedDataSurvivesKill(t *testing.T) {
 	s.stop()
 	inspect(t, s.disk)
 }
-
-// startLoad keeps unflushed random writes going to a part of the disk until
-// the server or the test ends. It returns once they have begun to arrive.
-func startLoad(t *testing.T, s *server, offset, length int64) {
-	t.Helper()
-	before := hostBytes(t, s.disk)
-	load := command(t, "fio", fioArgs(s.uri, "--rw=randwrite", "--iodepth=16", "--rate_iops=10000",
-		"--time_based", "--runtime=120", fmt.Sprint("--offset=", offset), fmt.Sprint("--size=", length))...)
-	must(t, load.Start())
-	exited, ended := s.exited, make(chan struct{})
-	go func() {
-		<-exited
-		_ = load.Process.Kill() // fio may have noticed first
-		_ = load.Wait()
-		close(ended)
-	}()
-	t.Cleanup(func() { <-ended })
-	waitFor(t, "fio's writes", func() bool { return hostBytes(t, s.disk) > before+4*mib })
-}

@@ -13,6 +13,7 @@ import (
 	"github.com/klauspost/compress/zstd"
 	"github.com/rs/zerolog"
 
+	"github.com/thinbd/thinbd/internal/hollow"
 	"github.com/thinbd/thinbd/internal/recorder"
 	"github.com/thinbd/thinbd/internal/simdisk"
 	"github.com/thinbd/thinbd/volume"
@@ -25,10 +26,6 @@ func TestFidelity(t *testing.T) {
 	slow(t)
 	// Writing upwards leaves each leaf nine tenths full.
 	const extentsPerLeaf, paperFanout = 181, 200
-	sim := filepath.Join(t.TempDir(), "thinbd-sim")
-	source, err := filepath.Abs("..")
-	must(t, err)
-	run(t, "go", "build", "-C", source, "-o", sim, "./cmd/thinbd-sim")
 
 	const spots = 300 * extentsPerLeaf
 	keys := traceKeys(t, tracePath(t, "cloudPhysicsIO.csv.zst"))
@@ -40,7 +37,7 @@ func TestFidelity(t *testing.T) {
 	folded := filepath.Join(t.TempDir(), "folded.txt")
 	must(t, os.WriteFile(folded, []byte(text.String()), 0o600))
 	recorded := recordReads(t, ascending(spots+extentsPerLeaf), keys)
-	if got, want := simulate(t, sim, recorded, 1, "30,100"), simulate(t, sim, folded, extentsPerLeaf, "30,100"); !slices.Equal(got, want) {
+	if got, want := simulate(t, recorded, 1, "30,100"), simulate(t, folded, extentsPerLeaf, "30,100"); !slices.Equal(got, want) {
 		t.Errorf("recorded: %v\nderived: %v", got, want)
 	}
 	if !*experiments {
@@ -57,7 +54,7 @@ func TestFidelity(t *testing.T) {
 		groups = distinct(groups)
 		n := len(groups)
 		sizes := fmt.Sprintf("%d,%d,%d", n/100, n/20, n/10)
-		derived := simulate(t, sim, path, paperFanout, sizes)
+		derived := simulate(t, path, paperFanout, sizes)
 		show := func(what string, results []simResult) {
 			var line strings.Builder
 			for i, r := range results {
@@ -66,16 +63,16 @@ func TestFidelity(t *testing.T) {
 			t.Logf("%s, %-13s%s", name, what, &line)
 		}
 		show("derived, 200", derived)
-		show("sparse map", simulate(t, sim, recordReads(t, distinct(keys), keys), 1, sizes))
+		show("sparse map", simulate(t, recordReads(t, distinct(keys), keys), 1, sizes))
 
 		// Groups that the trace never touches are left out, or the map would take long to build.
 		for i, key := range keys {
 			rank, _ := slices.BinarySearch(groups, key/paperFanout)
 			keys[i] = uint64(rank)*paperFanout + key%paperFanout
 		}
-		show("dense map", simulate(t, sim, recordReads(t, ascending(uint64(n)*paperFanout), keys), 1, sizes))
+		show("dense map", simulate(t, recordReads(t, ascending(uint64(n)*paperFanout), keys), 1, sizes))
 		if strings.HasSuffix(name, ".csv.zst") {
-			show("as it is", simulate(t, sim, recordCloudPhysics(t, path), 1, sizes))
+			show("as it is", simulate(t, recordCloudPhysics(t, path), 1, sizes))
 		}
 	}
 }
@@ -127,7 +124,7 @@ func recordCloudPhysics(t *testing.T, path string) string {
 	must(t, err)
 
 	const scsiWrite, sectorSize = "2a", 512
-	written, read := bytes.Repeat(droppedData, 1024), make([]byte, 4*mib)
+	written, read := bytes.Repeat(hollow.Dropped, 1024), make([]byte, 4*mib)
 	return recordLeaves(t, hollowVolume(t, nil), func(v *volume.Volume, pause func()) {
 		for part := range slices.Chunk(rows[1:], 2000) {
 			for _, row := range part {
@@ -152,9 +149,9 @@ type simResult struct {
 	MissRatio float64 `json:"miss_ratio"`
 }
 
-func simulate(t *testing.T, sim, path string, fanout int, sizes string) []simResult {
+func simulate(t *testing.T, path string, fanout int, sizes string) []simResult {
 	t.Helper()
-	results := runJSON[[]simResult](t, sim, path, "--fanout", fmt.Sprint(fanout), "--sizes", sizes, "--policies", "clock2q+,s3fifo", "--json")
+	results := runJSON[[]simResult](t, simPath(t), path, "--fanout", fmt.Sprint(fanout), "--sizes", sizes, "--policies", "clock2q+,s3fifo", "--json")
 	if len(results) == 0 {
 		t.Fatalf("thinbd-sim has no results for %s", path)
 	}

@@ -1,7 +1,6 @@
 package test
 
 import (
-	"encoding/json"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -89,30 +88,6 @@ func (c *cramped) finish() {
 	c.model.verify(c.server, crampedSize)
 	c.stop()
 	inspect(c.t, c.disk)
-}
-
-type logEntry struct {
-	Level, Message, Error string
-	Percent               int64
-	UsedBytes             int64 `json:"used_bytes"`
-	CapacityBytes         int64 `json:"capacity_bytes"`
-	LogRecords            int   `json:"log_records"`
-}
-
-// logged returns the entries with this message in the JSON log of the latest start.
-func logged(s *server, message string) (entries []logEntry) {
-	s.t.Helper()
-	for line := range strings.Lines(s.log()) {
-		if !strings.HasSuffix(line, "\n") {
-			break // still being written
-		}
-		var e logEntry
-		must(s.t, json.Unmarshal([]byte(line), &e))
-		if e.Message == message {
-			entries = append(entries, e)
-		}
-	}
-	return entries
 }
 
 func TestAFullVolumeKeepsWorking(t *testing.T) {

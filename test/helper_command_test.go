@@ -107,14 +107,24 @@ func fio(t *testing.T, uri string, args ...string) {
 	run(t, "fio", fioArgs(uri, args...)...)
 }
 
-// qemuIO runs qemu-io commands against an NBD URI. Writes carry no FUA.
-func qemuIO(t *testing.T, uri string, commands ...string) {
-	t.Helper()
+// qemuIOArgs runs commands against an NBD URI. Writes carry no FUA.
+func qemuIOArgs(uri string, commands []string) []string {
 	args := []string{"--format=raw", "--cache=writeback", uri}
 	for _, c := range commands {
 		args = append(args, "-c", c)
 	}
-	run(t, "qemu-io", args...)
+	return args
+}
+
+func qemuIO(t *testing.T, uri string, commands ...string) {
+	t.Helper()
+	run(t, "qemu-io", qemuIOArgs(uri, commands)...)
+}
+
+// tryQemuIO is qemuIO for commands that may fail. It goes on after one that does.
+func tryQemuIO(t *testing.T, uri string, commands ...string) result {
+	t.Helper()
+	return try(t, "qemu-io", qemuIOArgs(uri, commands)...)
 }
 
 func waitFor(t *testing.T, what string, done func() bool) {
@@ -123,5 +133,25 @@ func waitFor(t *testing.T, what string, done func() bool) {
 		if time.Now().After(deadline) {
 			t.Fatalf("gave up waiting for %s", what)
 		}
+	}
+}
+
+// refused demands that thinbd fails with the given status and one line that
+// holds cause, and that the bytes of file stay as they were.
+func refused(t *testing.T, file string, status int, cause string, args ...string) {
+	t.Helper()
+	before := checksum(t, file)
+	failsWith(t, status, cause, args...)
+	if checksum(t, file) != before {
+		t.Errorf("thinbd %q changed %s", args, file)
+	}
+}
+
+func failsWith(t *testing.T, status int, cause string, args ...string) {
+	t.Helper()
+	r := try(t, thinbdPath(t), args...)
+	line, rest, ended := strings.Cut(r.stderr, "\n")
+	if r.status != status || r.stdout != "" || !ended || rest != "" || !strings.Contains(line, cause) {
+		t.Errorf("thinbd %q: %+v; want status %d and one line with %q", args, r, status, cause)
 	}
 }

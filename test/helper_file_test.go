@@ -83,3 +83,25 @@ func loopDevice(t *testing.T, size int64) string {
 	})
 	return device
 }
+
+func assertEmpty(t *testing.T, dir string) {
+	t.Helper()
+	if files, err := os.ReadDir(dir); err != nil || len(files) > 0 {
+		t.Errorf("%s should be empty, and holds %v (%v)", dir, files, err)
+	}
+}
+
+func checkoutPath(t *testing.T, name string) string {
+	t.Helper()
+	path, err := filepath.Abs(filepath.Join("..", name))
+	must(t, err)
+	return path
+}
+
+// shortPath is newPath, with room for ".ctl" in the path of a socket.
+func shortPath(t *testing.T) string {
+	t.Helper()
+	dir, err := filepath.EvalSymlinks(filepath.Dir(socketPath(t)))
+	must(t, err)
+	return filepath.Join(dir, "disk.img")
+}

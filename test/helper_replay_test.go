@@ -1,33 +1,18 @@
 package test
 
 import (
-	"bytes"
 	"errors"
 	"io"
 	"os"
 	"slices"
 	"testing"
 
-	"github.com/thinbd/thinbd/backing"
+	"github.com/thinbd/thinbd/internal/hollow"
 	"github.com/thinbd/thinbd/internal/shareddata"
 	"github.com/thinbd/thinbd/internal/simdisk"
 	"github.com/thinbd/thinbd/internal/trace"
 	"github.com/thinbd/thinbd/volume"
 )
-
-// droppedData is a block that a volume maps, as it is not zeros, and a hollow disk drops.
-var droppedData = bytes.Repeat([]byte{0xff}, int(blockSize))
-
-// hollow is a disk in memory that keeps a volume's map and none of its data, so
-// that a large map is quick to build.
-type hollow struct{ backing.Device }
-
-func (h hollow) WriteAt(p []byte, off int64) (int, error) {
-	if !bytes.HasPrefix(p, []byte("thinbd")) { // as every block of metadata does
-		return len(p), nil
-	}
-	return h.Device.WriteAt(p, off)
-}
 
 // hollowVolume makes a volume with an extent of its own for each of the spots,
 // written in that order.
@@ -37,7 +22,7 @@ func hollowVolume(t *testing.T, spots []uint64) *simdisk.Disk {
 	must(t, volume.CreateDevice(disk.Open(), volume.CreateOptions{Size: 64 * tib}))
 	v := openHollow(t, disk, volume.DefaultOptions())
 	for _, spot := range spots {
-		_, err := v.WriteAt(droppedData, spotOffset(spot))
+		_, err := v.WriteAt(hollow.Dropped, spotOffset(spot))
 		must(t, err)
 	}
 	must(t, v.Close())
@@ -46,7 +31,9 @@ func hollowVolume(t *testing.T, spots []uint64) *simdisk.Disk {
 
 func openHollow(t *testing.T, disk *simdisk.Disk, options volume.Options) *volume.Volume {
 	t.Helper()
-	v, err := volume.OpenDevice(hollow{disk.Open()}, options)
+	dev, err := hollow.Wrap(disk.Open())
+	must(t, err)
+	v, err := volume.OpenDevice(dev, options)
 	must(t, err)
 	return v
 }

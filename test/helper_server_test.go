@@ -1,10 +1,14 @@
 package test
 
 import (
+	"encoding/json"
+	"fmt"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"regexp"
+	"strconv"
+	"strings"
 	"syscall"
 	"testing"
 )
@@ -127,4 +131,63 @@ func (s *server) read(name string) string {
 	text, err := os.ReadFile(filepath.Join(s.output, name))
 	must(s.t, err)
 	return string(text)
+}
+
+type logEntry struct {
+	Level, Message, Error string
+	Percent               int64
+	UsedBytes             int64 `json:"used_bytes"`
+	CapacityBytes         int64 `json:"capacity_bytes"`
+	LogRecords            int   `json:"log_records"`
+}
+
+// logged returns the entries with this message in the JSON log of the latest start.
+func logged(s *server, message string) (entries []logEntry) {
+	s.t.Helper()
+	for line := range strings.Lines(s.log()) {
+		if !strings.HasSuffix(line, "\n") {
+			break // still being written
+		}
+		var e logEntry
+		must(s.t, json.Unmarshal([]byte(line), &e))
+		if e.Message == message {
+			entries = append(entries, e)
+		}
+	}
+	return entries
+}
+
+// startLoad keeps unflushed random writes going to a part of the disk until
+// the server or the test ends. It returns once they have begun to arrive.
+func startLoad(t *testing.T, s *server, offset, length int64) {
+	t.Helper()
+	before := hostBytes(t, s.disk)
+	load := command(t, "fio", fioArgs(s.uri, "--rw=randwrite", "--iodepth=16", "--rate_iops=10000",
+		"--time_based", "--runtime=120", fmt.Sprint("--offset=", offset), fmt.Sprint("--size=", length))...)
+	must(t, load.Start())
+	exited, ended := s.exited, make(chan struct{})
+	go func() {
+		<-exited
+		_ = load.Process.Kill() // fio may have noticed first
+		_ = load.Wait()
+		close(ended)
+	}()
+	t.Cleanup(func() { <-ended })
+	waitFor(t, "fio's writes", func() bool { return hostBytes(t, s.disk) > before+4*mib })
+}
+
+// memory returns a size that a file in the server's /proc folder gives.
+func (s *server) memory(file, name string) int64 {
+	s.t.Helper()
+	text, err := os.ReadFile(fmt.Sprintf("/proc/%d/%s", s.cmd.Process.Pid, file))
+	must(s.t, err)
+	n, err := strconv.ParseInt(string(regexp.MustCompile(name + `:\s+(\d+) kB`).FindSubmatch(text)[1]), 10, 64)
+	must(s.t, err)
+	return n * kib
+}
+
+// resident reads smaps_rollup, which unlike status is exact.
+func (s *server) resident() int64 {
+	s.t.Helper()
+	return s.memory("smaps_rollup", "Rss")
 }

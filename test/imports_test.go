@@ -31,7 +31,7 @@ var layers = map[string][]string{
 }
 
 // testOnly are the packages that no program may carry.
-var testOnly = []string{"internal/seed", "internal/shareddata", "internal/simdisk"}
+var testOnly = []string{"internal/hollow", "internal/seed", "internal/shareddata", "internal/simdisk"}
 
 // importsByPackage reads the files of every build tag, which go list would not.
 // It also tells which packages are programs.

@@ -1,13 +1,8 @@
 package test
 
 import (
-	"bufio"
 	"fmt"
 	"os"
-	"path/filepath"
-	"runtime"
-	"strings"
-	"syscall"
 	"testing"
 )
 
@@ -45,49 +40,5 @@ func TestLinuxKeepsExt4AcrossARestart(t *testing.T) {
 	})
 	if verified != len(rounds) {
 		t.Errorf("the guest verified %d of %d rounds", verified, len(rounds))
-	}
-}
-
-// runGuest runs a script from guest/ under a Linux kernel that can reach the
-// server's unix socket. When the script prints "waiting: STEP", runGuest calls
-// steps[STEP] and then lets it go on.
-func runGuest(t *testing.T, s *server, script string, args []string, steps map[string]func()) {
-	t.Helper()
-	if runtime.GOARCH != "amd64" {
-		t.Skip("the guest needs an x86-64 host")
-	}
-	needTools(t, "apt-get", "qemu-system-x86_64", "busybox", "cpio", "socat", "nbd-client", "mkfs.ext4", "fio")
-	root, err := filepath.Abs("..")
-	must(t, err)
-
-	guest := command(t, filepath.Join(root, "scripts", "nbd-guest"),
-		append([]string{s.socket, filepath.Join(root, "test", "guest", script)}, args...)...)
-	// SIGTERM lets nbd-guest take QEMU with it.
-	guest.SysProcAttr.Pdeathsig = syscall.SIGTERM
-	guest.Cancel = func() error { return guest.Process.Signal(syscall.SIGTERM) }
-	input, err := guest.StdinPipe()
-	must(t, err)
-	output, err := guest.StdoutPipe()
-	must(t, err)
-	guest.Stderr = guest.Stdout
-	must(t, guest.Start())
-	t.Cleanup(func() { _ = guest.Wait() }) // for a step that ends the test
-
-	lines := bufio.NewScanner(output)
-	for lines.Scan() {
-		t.Log(lines.Text())
-		if name, waiting := strings.CutPrefix(lines.Text(), "waiting: "); waiting {
-			step, known := steps[name]
-			if !known {
-				t.Fatalf("the guest waits at an unknown step, %q", name)
-			}
-			step()
-			_, err := fmt.Fprintln(input)
-			must(t, err)
-		}
-	}
-	must(t, lines.Err())
-	if err := guest.Wait(); err != nil {
-		t.Fatalf("the guest: %v", err)
 	}
 }

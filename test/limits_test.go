@@ -3,25 +3,11 @@ package test
 import (
 	"bytes"
 	"crypto/tls"
-	"fmt"
-	"os"
-	"regexp"
-	"strconv"
 	"strings"
 	"testing"
 )
 
 const connectionLimit = 512
-
-// memoryFigure returns a size in the server's /proc status, such as VmRSS.
-func (s *server) memoryFigure(name string) int64 {
-	s.t.Helper()
-	text, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", s.cmd.Process.Pid))
-	must(s.t, err)
-	n, err := strconv.ParseInt(string(regexp.MustCompile(name + `:\s+(\d+) kB`).FindSubmatch(text)[1]), 10, 64)
-	must(s.t, err)
-	return n * kib
-}
 
 // awaitNoConnections waits until no goroutine is in package nbd but the one
 // that accepts.
@@ -94,7 +80,7 @@ func TestStalledConnectionsKeepMemoryBounded(t *testing.T) {
 			if got := other.receive(16 + longest); errno != 0 || !bytes.Equal(got[16:], payload) {
 				t.Errorf("another client got error %d, or wrong data", errno)
 			}
-			peak := s.memoryFigure("VmHWM")
+			peak := s.memory("status", "VmHWM")
 			if peak > cache+512*mib {
 				t.Errorf("resident memory reached %d MiB", peak/mib)
 			}
@@ -104,7 +90,7 @@ func TestStalledConnectionsKeepMemoryBounded(t *testing.T) {
 			}
 			s.awaitNoConnections()
 			// What remains is the Go heap, which is given back at leisure.
-			after := s.memoryFigure("VmRSS")
+			after := s.resident()
 			if freed := peak - after; freed < int64(tt.connections)*400*kib {
 				t.Errorf("only %d MiB were given back", freed/mib)
 			}

@@ -23,7 +23,7 @@ const (
 	blockSize = 4 * kib
 )
 
-// binDir holds the binary under test, and its runtime folder.
+// binDir holds the programs under test, and their runtime folder.
 var binDir string
 
 func TestMain(m *testing.M) {
@@ -44,7 +44,7 @@ func TestMain(m *testing.M) {
 }
 
 var build = sync.OnceValue(func() error {
-	if out, err := exec.Command("go", "build", "-o", binDir, "../cmd/thinbd").CombinedOutput(); err != nil {
+	if out, err := exec.Command("go", "build", "-o", binDir, "../cmd/...").CombinedOutput(); err != nil {
 		return fmt.Errorf("go build: %w\n%s", err, out)
 	}
 	// go test reuses a result unless a file that the test looked at has changed.
@@ -64,6 +64,11 @@ func thinbdPath(t *testing.T) string {
 	t.Helper()
 	must(t, build())
 	return filepath.Join(binDir, "thinbd")
+}
+
+func simPath(t *testing.T) string {
+	t.Helper()
+	return thinbdPath(t) + "-sim"
 }
 
 func must(t *testing.T, err error) {

@@ -5,11 +5,8 @@ import (
 	"fmt"
 	"io"
 	"os"
-	"os/exec"
 	"path/filepath"
-	"runtime"
 	"strings"
-	"syscall"
 	"testing"
 )
 
@@ -21,23 +18,14 @@ var (
 // The guest has CAP_SYS_RESOURCE, which the host may not grant even to root.
 func TestServerIsAnIOFlusherOnItsClientsHost(t *testing.T) {
 	slow(t)
-	if runtime.GOARCH != "amd64" {
-		t.Skip("the guest needs an x86-64 host")
-	}
-	needTools(t, "apt-get", "qemu-system-x86_64", "busybox", "cpio", "socat", "nbd-client", "mkfs.ext4", "fio")
+	guest := guestCommand(t, "-", "reclaim.sh", fmt.Sprint(*reclaimMiB), fmt.Sprint("--direct=", *reclaimDirect))
 	files, disk := t.TempDir(), newPath(t)
 	run(t, "install", "-D", thinbdPath(t), filepath.Join(files, "usr/bin/thinbd"))
 	run(t, "install", "-D", checkoutPath(t, "configs/nbdtab"), filepath.Join(files, "etc/nbdtab"))
 	run(t, "install", "/usr/bin/cmp", filepath.Join(files, "usr/bin")) // many times as fast as busybox's
 	run(t, "mkfs.ext4", "-q", "-E", "lazy_journal_init", disk, fmt.Sprintf("%dM", 256+2**reclaimMiB))
 
-	// nbd-guest has a time limit of its own, which a long run can raise.
-	guest := exec.CommandContext(t.Context(), checkoutPath(t, "scripts/nbd-guest"), "-", checkoutPath(t, "test/guest/reclaim.sh"),
-		fmt.Sprint(*reclaimMiB), fmt.Sprint("--direct=", *reclaimDirect))
 	guest.Env = append(os.Environ(), "NBD_GUEST_MEMORY=384", "NBD_GUEST_FILES="+files, "NBD_GUEST_DISK="+disk)
-	// SIGTERM lets nbd-guest take QEMU with it.
-	guest.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGTERM}
-	guest.Cancel = func() error { return guest.Process.Signal(syscall.SIGTERM) }
 	var output strings.Builder
 	guest.Stdout = io.MultiWriter(&output, t.Output())
 	guest.Stderr = guest.Stdout

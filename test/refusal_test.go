@@ -12,26 +12,6 @@ import (
 
 const notVolume = "not a thinbd volume"
 
-// refused demands that thinbd fails with the given status and one line that
-// holds cause, and that the bytes of file stay as they were.
-func refused(t *testing.T, file string, status int, cause string, args ...string) {
-	t.Helper()
-	before := checksum(t, file)
-	failsWith(t, status, cause, args...)
-	if checksum(t, file) != before {
-		t.Errorf("thinbd %q changed %s", args, file)
-	}
-}
-
-func failsWith(t *testing.T, status int, cause string, args ...string) {
-	t.Helper()
-	r := try(t, thinbdPath(t), args...)
-	line, rest, ended := strings.Cut(r.stderr, "\n")
-	if r.status != status || r.stdout != "" || !ended || rest != "" || !strings.Contains(line, cause) {
-		t.Errorf("thinbd %q: %+v; want status %d and one line with %q", args, r, status, cause)
-	}
-}
-
 // refusedByAll tries every command that must leave a file like this alone.
 func refusedByAll(t *testing.T, file, cause string) {
 	t.Helper()
@@ -44,13 +24,6 @@ func refusedByAll(t *testing.T, file, cause string) {
 	assertEmpty(t, filepath.Dir(socket))
 	if _, err := os.Lstat(file + ".ctl"); err == nil {
 		t.Error("the control socket was left behind")
-	}
-}
-
-func assertEmpty(t *testing.T, dir string) {
-	t.Helper()
-	if files, err := os.ReadDir(dir); err != nil || len(files) > 0 {
-		t.Errorf("%s should be empty, and holds %v (%v)", dir, files, err)
 	}
 }
 

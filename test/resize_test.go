@@ -3,10 +3,7 @@ package test
 import (
 	"flag"
 	"fmt"
-	"os"
-	"regexp"
 	"slices"
-	"strconv"
 	"strings"
 	"testing"
 )
@@ -79,7 +76,7 @@ func TestAShrinkGivesMemoryBack(t *testing.T) {
 	const size, full = 64 * gib, 32 * mib
 	disk, from := fragmentedVolume(t, size, full+full/8)
 	s := serve(t, disk, "--cache", "32M")
-	idle := resident(t, s)
+	idle := s.resident()
 
 	for _, small := range []int64{full / 2, 256 * kib} {
 		s.resize(full)
@@ -87,12 +84,12 @@ func TestAShrinkGivesMemoryBack(t *testing.T) {
 		fio(t, s.uri, "--rw=randread", "--bs=4k", "--blockalign=512k", "--norandommap", "--iodepth=16",
 			fmt.Sprint("--offset=", from), fmt.Sprint("--size=", size-from), "--io_size=256m")
 		s.resize(full) // so that the first use of the control socket is not measured
-		before := resident(t, s)
+		before := s.resident()
 		if before-idle < full {
 			t.Fatalf("the cache is not full: memory rose by %d KiB", (before-idle)/kib)
 		}
 		s.resize(small)
-		fell, given := before-resident(t, s), full-small
+		fell, given := before-s.resident(), full-small
 		t.Logf("giving up %d KiB of pages took %d KiB (%.1f%%) off %d KiB", given/kib, fell/kib, 100*float64(fell)/float64(given), before/kib)
 		if fell < given*9/10 {
 			t.Error("that is less than 90%")
@@ -102,22 +99,11 @@ func TestAShrinkGivesMemoryBack(t *testing.T) {
 
 func TestReservedSpaceCostsNoMemory(t *testing.T) {
 	idle := func(flags ...string) int64 {
-		return resident(t, serve(t, newPath(t), append(flags, "--size", "1T")...))
+		return serve(t, newPath(t), append(flags, "--size", "1T")...).resident()
 	}
 	least, usual, vast := idle("--cache", "256K", "--cache-max", "256K"), idle(), idle("--cache-max", "256G")
 	t.Logf("idle: %d KiB with the least --cache-max, %d KiB with the default, %d KiB with 256G", least/kib, usual/kib, vast/kib)
 	if max(usual, vast) > least+8*mib {
 		t.Error("the reservation takes memory")
 	}
-}
-
-// resident returns the server's resident memory. Unlike /proc/PID/status,
-// smaps_rollup is exact.
-func resident(t *testing.T, s *server) int64 {
-	t.Helper()
-	text, err := os.ReadFile(fmt.Sprintf("/proc/%d/smaps_rollup", s.cmd.Process.Pid))
-	must(t, err)
-	n, err := strconv.ParseInt(string(regexp.MustCompile(`Rss: +(\d+) kB`).FindSubmatch(text)[1]), 10, 64)
-	must(t, err)
-	return n * kib
 }

@@ -11,13 +11,6 @@ import (
 	"time"
 )
 
-func checkoutPath(t *testing.T, name string) string {
-	t.Helper()
-	path, err := filepath.Abs(filepath.Join("..", name))
-	must(t, err)
-	return path
-}
-
 func TestUnitsPassVerify(t *testing.T) {
 	dir := t.TempDir()
 	args := []string{"verify", "--man=no"}

@@ -22,16 +22,6 @@ func everyOther(from int64, n int) []int64 {
 	return offsets
 }
 
-// tryQemuIO is qemuIO for commands that may fail. It goes on after one that does.
-func tryQemuIO(t *testing.T, uri string, commands ...string) result {
-	t.Helper()
-	args := []string{"--format=raw", "--cache=writeback", uri}
-	for _, c := range commands {
-		args = append(args, "-c", c)
-	}
-	return try(t, "qemu-io", args...)
-}
-
 var wroteLine = regexp.MustCompile(`wrote 4096/4096 bytes at offset (\d+)`)
 
 // tryWrite gives blocks new content and flushes. It returns how many got

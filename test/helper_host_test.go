@@ -47,7 +47,7 @@ func hog(t *testing.T, dir string) {
 	defer f.Close()
 	// ext4 finds a few more blocks once it has placed the delayed ones.
 	for range 2 {
-		untilFull(t, func() error { _, err := f.Write(filler); return err })
+		untilFull(t, func() error { _, err := f.Write(make([]byte, blockSize)); return err })
 		must(t, f.Sync())
 	}
 	untilFull(t, func() error {
