@@ -164,6 +164,11 @@ func TestTwoReadOnlyServersShareAVolume(t *testing.T) {
 	for _, s := range []*server{first, second} {
 		failsWith(t, 1, "--control "+s.printed("Control"), "cache", "resize", "1M", disk)
 	}
+	bare := command(t, thinbdPath(t), "status")
+	bare.Dir = filepath.Dir(disk)
+	if out, err := bare.CombinedOutput(); err == nil || !strings.Contains(string(out), "2 servers are running here") {
+		t.Errorf("status in the volume's folder: %v: %s", err, out)
+	}
 	first.stop()
 	second.resize(mib)
 	if got := status(t).Cache; got.SizeBytes != mib {

@@ -82,6 +82,11 @@ func TestServesAsAUnit(t *testing.T) {
 		if bare, named := status(t).SizeBytes, status(t, disk).SizeBytes; bare != mib || named != mib {
 			t.Errorf("status reports %d bytes, and %d when given FILE", bare, named)
 		}
+		beside := command(t, thinbdPath(t), "status")
+		beside.Dir = filepath.Dir(disk)
+		if out, err := beside.CombinedOutput(); err != nil {
+			t.Errorf("status in the volume's folder, which sees both sockets: %v: %s", err, out)
+		}
 		if size := runJSON[json.Number](t, "nbdinfo", "--size", "nbd+unix:///?socket="+socket); size != "1048576" {
 			t.Errorf("the export has %s bytes", size)
 		}

@@ -92,13 +92,19 @@ func Find(file string) []string {
 }
 
 // FindAll returns each *.ctl with a server behind it, in the working folder
-// and the runtime folders.
+// and the runtime folders. A server that has two is named once.
 func FindAll() []string {
 	paths := socketsIn(".", "")
 	for _, dir := range existingRuntimeDirs() {
 		paths = append(paths, socketsIn(dir, "")...)
 	}
-	return live(paths)
+	seen := make(map[int]bool)
+	return slices.DeleteFunc(live(paths), func(path string) bool {
+		pid, known := listen.Owner(path)
+		repeated := known && seen[pid]
+		seen[pid] = true
+		return repeated
+	})
 }
 
 func socketsIn(dir, prefix string) []string {

@@ -98,7 +98,7 @@ func TestOnlyReadersGetASecondSocket(t *testing.T) {
 	}
 }
 
-func TestFindAllCountsEachLiveSocketOnce(t *testing.T) {
+func TestFindAllCountsEachLiveServerOnce(t *testing.T) {
 	_, run := isolate(t)
 	leaveStale(t, "stale.ctl")
 	must(t, os.WriteFile("file.ctl", nil, 0o600))
@@ -107,8 +107,8 @@ func TestFindAllCountsEachLiveSocketOnce(t *testing.T) {
 		t.Errorf("found %v", got)
 	}
 	mustListen(t, "disk", true)
-	if got := FindAll(); len(got) != 2 {
-		t.Errorf("with one in the runtime folder, found %v", got)
+	if got := FindAll(); !slices.Equal(got, []string{"disk.ctl"}) {
+		t.Errorf("with a second socket of this process in the runtime folder, found %v", got)
 	}
 	t.Chdir(run)
 	if got := FindAll(); len(got) != 1 {

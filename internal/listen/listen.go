@@ -46,8 +46,8 @@ func Unix(path string) (net.Listener, error) {
 	return l, nil
 }
 
-// DialUnix connects to the socket that Unix(path) would make. Unlike the
-// others here, its errors leave out the address.
+// DialUnix connects to the socket that Unix(path) would make. Unlike those
+// of TCP and Unix, its errors leave out the address.
 func DialUnix(path string) (net.Conn, error) {
 	path, err := socketAddress(path)
 	if err != nil {
@@ -55,6 +55,24 @@ func DialUnix(path string) (net.Conn, error) {
 	}
 	conn, err := net.Dial("unix", path)
 	return conn, cause(err)
+}
+
+// Owner returns the process that listens on a unix socket. That is not known if
+// the socket cannot be reached, or the process is in another PID namespace.
+func Owner(path string) (pid int, known bool) {
+	conn, err := DialUnix(path)
+	if err != nil {
+		return 0, false
+	}
+	defer conn.Close()
+	if raw, err := conn.(*net.UnixConn).SyscallConn(); err == nil {
+		_ = raw.Control(func(fd uintptr) { // a failure leaves pid at 0
+			if peer, err := unix.GetsockoptUcred(int(fd), unix.SOL_SOCKET, unix.SO_PEERCRED); err == nil {
+				pid = int(peer.Pid)
+			}
+		})
+	}
+	return pid, pid != 0
 }
 
 func socketAddress(path string) (string, error) {
