@@ -30,10 +30,13 @@ func (f *socketFlag) Set(path string) error {
 func (f *socketFlag) String() string { return string(*f) }
 func (*socketFlag) Type() string     { return "PATH" }
 
-// serverChoice is how the user named a running server. Both parts are optional.
+// serverChoice is how the user named a running server. The file and the
+// socket are both optional.
 type serverChoice struct {
 	file   string
 	socket socketFlag
+	// needsProof refuses a socket that cannot be shown to be the file's.
+	needsProof bool
 }
 
 func (c *serverChoice) register(flags *pflag.FlagSet) {
@@ -48,13 +51,26 @@ func (c serverChoice) connect(ctx context.Context) (*control.Client, control.Sta
 	}
 	client := control.NewClient(path)
 	status, err := client.Status(ctx)
-	switch {
-	case errors.Is(err, control.ErrNoServer):
+	if errors.Is(err, control.ErrNoServer) {
 		err = fmt.Errorf("%w; check the path, or start one with `thinbd serve`", err)
-	case err == nil && differentFiles(c.file, status.File):
-		err = fmt.Errorf("the server at %s serves %s, not %s", path, status.File, c.file)
+	} else if err == nil {
+		err = c.checkServed(path, status.File)
 	}
 	return client, status, err
+}
+
+// checkServed refuses the server at path if it serves another file. Its name for
+// that may mean nothing here, as after a rename or in a container.
+func (c serverChoice) checkServed(path, served string) error {
+	mine, errMine := os.Stat(c.file)
+	theirs, errTheirs := os.Stat(served)
+	switch {
+	case errMine == nil && errTheirs == nil && !os.SameFile(mine, theirs):
+		return fmt.Errorf("the server at %s serves %s, not %s", path, served, c.file)
+	case errTheirs != nil && c.needsProof && c.socket != "":
+		return fmt.Errorf("the server at %s serves %s, which cannot be seen here to be %s; run this where that path exists", path, served, c.file)
+	}
+	return nil
 }
 
 func (c serverChoice) find() (string, error) {
@@ -85,12 +101,4 @@ func onlySocket(paths []string, where, remedy string) (string, error) {
 		paths[i] = "--control " + shellQuote(path)
 	}
 	return "", fmt.Errorf("%d servers are running %s; choose one with %s", len(paths), where, strings.Join(paths, " or "))
-}
-
-// differentFiles reports whether a and b both exist and are not one file. The
-// server's path may mean nothing here, as after a rename or in a container.
-func differentFiles(a, b string) bool {
-	infoA, errA := os.Stat(a)
-	infoB, errB := os.Stat(b)
-	return errA == nil && errB == nil && !os.SameFile(infoA, infoB)
 }

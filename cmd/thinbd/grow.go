@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"os"
 
 	"github.com/spf13/cobra"
 
@@ -14,7 +13,7 @@ import (
 )
 
 func newGrowCommand() *cobra.Command {
-	var server serverChoice
+	server := serverChoice{needsProof: true} // growing cannot be undone
 	cmd := &cobra.Command{
 		Use:   "grow FILE SIZE",
 		Short: "Make a disk larger, served or not",
@@ -54,7 +53,7 @@ file system on the disk must then be grown too, for ext4 with resize2fs.`,
 
 // grow looks before it opens the volume for writing, so that a refusal changes nothing.
 func grow(ctx context.Context, server serverChoice, size int64) (outcome string, err error) {
-	info, served, err := readInfo(ctx, server)
+	info, client, err := readInfo(ctx, server)
 	if err != nil {
 		return "", err
 	}
@@ -67,22 +66,8 @@ func grow(ctx context.Context, server serverChoice, size int64) (outcome string,
 	}
 
 	outcome = fmt.Sprintf("Grew %s from %s to %s", server.file, from, to)
-	if !served {
-		// A read-only server lets readInfo in, but not this.
-		if err := growFile(server.file, size); !errors.Is(err, backing.ErrInUse) {
-			return outcome, err
-		} else if _, _, noServer := server.connect(ctx); noServer != nil {
-			return "", err
-		}
-	}
-	client, status, err := server.connect(ctx)
-	if err != nil {
-		return "", err
-	}
-	// Growing cannot be undone, so a socket that the user named must be shown to be FILE's.
-	if _, err := os.Stat(status.File); err != nil && server.socket != "" {
-		return "", fmt.Errorf("the server at %s serves %s, which cannot be seen here to be %s; run this where that path exists",
-			server.socket, status.File, server.file)
+	if client == nil {
+		return outcome, growFile(server.file, size)
 	}
 	_, err = client.Grow(ctx, size)
 	return outcome + "; clients see it when they next connect", err
@@ -90,7 +75,9 @@ func grow(ctx context.Context, server serverChoice, size int64) (outcome string,
 
 func growFile(path string, size int64) error {
 	v, err := openVolume(path, volume.DefaultOptions())
-	if err != nil {
+	if errors.Is(err, backing.ErrInUse) { // by something that let readInfo in
+		return fmt.Errorf("%w, such as a server with --read-only", err)
+	} else if err != nil {
 		return err
 	}
 	return errors.Join(v.Grow(size), v.Close())

@@ -28,14 +28,14 @@ func newInfoCommand() *cobra.Command {
 		Args: oneFile,
 		RunE: func(cmd *cobra.Command, args []string) error {
 			server.file = args[0]
-			info, served, err := readInfo(cmd.Context(), server)
+			info, client, err := readInfo(cmd.Context(), server)
 			if err != nil {
 				return err
 			}
 			if asJSON {
 				return printJSON(cmd.OutOrStdout(), info)
 			}
-			return printInfo(cmd.OutOrStdout(), args[0], info, served)
+			return printInfo(cmd.OutOrStdout(), args[0], info, client != nil)
 		},
 	}
 	server.register(cmd.Flags())
@@ -43,17 +43,18 @@ func newInfoCommand() *cobra.Command {
 	return cmd
 }
 
-// readInfo asks the server if that is what keeps the volume from being opened.
-func readInfo(ctx context.Context, server serverChoice) (info control.Info, served bool, err error) {
+// readInfo asks the server if that is what keeps the volume from being opened,
+// and then returns its client too.
+func readInfo(ctx context.Context, server serverChoice) (control.Info, *control.Client, error) {
 	stats, openErr := readStats(server.file)
 	if !errors.Is(openErr, backing.ErrInUse) {
-		return control.NewInfo(stats), false, openErr
+		return control.NewInfo(stats), nil, openErr
 	}
-	_, status, err := server.connect(ctx)
+	client, status, err := server.connect(ctx)
 	if errors.Is(err, control.ErrNoServer) && server.socket == "" {
 		err = fmt.Errorf("%w, or if that is a server, name its socket with --control", openErr)
 	}
-	return status.Info, true, err
+	return status.Info, client, err
 }
 
 func printInfo(w io.Writer, path string, s control.Info, served bool) error {
