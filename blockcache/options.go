@@ -20,7 +20,8 @@ const Classes = 2
 // goroutines, but never for two writes of one key at once. Buffers are aligned
 // to 4096 bytes if the page size is a multiple of that, and must not be kept.
 type Store interface {
-	// ReadPage fills the buffer with the page.
+	// ReadPage fills all of the buffer, which holds some other page's bytes. For a
+	// page that was never written it may fail, or give zeros; see also Cache.Create.
 	ReadPage(Key, []byte) error
 	// WritePage stores the page. The buffer is a copy, which it may modify.
 	WritePage(Key, []byte) error

@@ -7,7 +7,9 @@ import (
 	"net"
 	"os"
 	"path/filepath"
+	"sync/atomic"
 
+	"github.com/thinbd/thinbd/backing"
 	"github.com/thinbd/thinbd/nbd"
 	"github.com/thinbd/thinbd/volume"
 )
@@ -79,4 +81,43 @@ func Example_nbd() {
 	check(vol.Close())
 
 	// Output: NBDMAGIC
+}
+
+// countingDevice counts the syncs of the device that it wraps.
+type countingDevice struct {
+	backing.Device
+	syncs atomic.Int64
+}
+
+func (d *countingDevice) Sync() error {
+	d.syncs.Add(1)
+	return d.Device.Sync()
+}
+
+// A volume can be kept on any backing.Device, such as one that wraps its file.
+func ExampleOpenDevice() {
+	dir, err := os.MkdirTemp("", "volume")
+	check(err)
+	defer os.RemoveAll(dir)
+	path := filepath.Join(dir, "disk.img")
+
+	check(volume.Create(path, volume.CreateOptions{Size: 1 << 40}))
+	file, err := backing.OpenFile(path, backing.FileOptions{})
+	check(err)
+	dev := &countingDevice{Device: file}
+	vol, err := volume.OpenDevice(dev, volume.DefaultOptions())
+	check(err)
+
+	for _, what := range []string{"a first write", "an overwrite"} {
+		dev.syncs.Store(0)
+		_, err = vol.WriteAt([]byte(what), 0)
+		check(err)
+		check(vol.Sync())
+		fmt.Printf("syncs to flush %s: %d\n", what, dev.syncs.Load())
+	}
+	check(vol.Close())
+
+	// Output:
+	// syncs to flush a first write: 2
+	// syncs to flush an overwrite: 1
 }

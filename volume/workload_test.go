@@ -69,7 +69,11 @@ func (w world) open(hook simdisk.Hook, readOnly bool) (*Volume, error) {
 
 func (w world) write(v *Volume, first, n int, zeros bool) error {
 	return w.change(first, n, zeros, func(content func() []byte) error {
-		_, err := v.WriteAt(content(), int64(first)*sectorSize)
+		p, off := content(), int64(first)*sectorSize
+		if v.TryWriteAt(p, off) { // as package nbd does
+			return nil
+		}
+		_, err := v.WriteAt(p, off)
 		return err
 	})
 }

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"os"
 	"path/filepath"
+	"strings"
 	"testing"
 
 	"github.com/thinbd/thinbd/backing"
@@ -102,5 +103,28 @@ func TestUnknownCompatibleFeaturesArePreserved(t *testing.T) {
 	must(t, s.Commit(cp))
 	if supers, err := readSuperblocks(f); err != nil || supers.gen != 2 || supers.newest.Compat != 8 {
 		t.Errorf("after a checkpoint: %+v, %v", supers, err)
+	}
+}
+
+func TestTwoGroupsCannotShareABitmap(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "disk.img")
+	must(t, backing.CreateFile(path, false, func(dev backing.Device) error { return Format(dev, Layout{Size: 1 << 30}, false) }))
+	f, err := backing.OpenFile(path, backing.FileOptions{})
+	must(t, err)
+	defer f.Close()
+	s, err := Open(f, false)
+	must(t, err)
+	far := Extent{PBN: groupBlocks + 1, Len: 1}
+	must(t, s.WriteData(make([]byte, blockSize), far.PBN.Offset()))
+	s.Mapped(far)
+	cp, err := s.Cut(s.Findings().State, true)
+	must(t, err)
+	cp.space.entries[1] = cp.space.entries[0]
+	must(t, s.Commit(cp))
+
+	s, err = Open(f, true)
+	must(t, err)
+	if err := s.Findings().SpaceErr; !errors.Is(err, backing.ErrDamaged) || !strings.Contains(err.Error(), "two groups") {
+		t.Errorf("got %v", err)
 	}
 }

@@ -5,6 +5,7 @@ import (
 	"slices"
 	"testing"
 
+	"github.com/thinbd/thinbd/internal/seed"
 	"github.com/thinbd/thinbd/internal/simdisk"
 	"github.com/thinbd/thinbd/internal/store"
 )
@@ -65,5 +66,67 @@ func TestReplayGoesOnFromItsLastCheckpoint(t *testing.T) {
 	must(t, err)
 	if !slices.Equal(got, want) {
 		t.Errorf("replayed blocks %v, want %v", got, want)
+	}
+}
+
+// The log alternates between maps and unmaps that overlap. Each recovery gets a
+// few blocks further, makes a checkpoint and crashes.
+func TestReplayGoesOnAmongOverlappingUnmaps(t *testing.T) {
+	const blocks = 40
+	rng := seed.Rand(t)
+	for range 30 {
+		disk := simdisk.New(simdisk.Options{})
+		must(t, store.Format(disk.Open(), store.Layout{Size: 1 << 30, LogSize: 64 << 10}, false))
+		s, err := store.Open(disk.Open(), false)
+		must(t, err)
+		checkpoint(t, s)
+
+		var want, got [blocks]store.PBN
+		for stretch := range 6 {
+			for range 8 {
+				lbn := rng.IntN(blocks)
+				part := want[lbn:min(lbn+1+rng.IntN(6), blocks)]
+				if stretch%2 == 1 {
+					clear(part)
+					s.Unmapped(store.LBN(lbn), store.Blocks(len(part)))
+				} else if slices.Max(part) == 0 {
+					e, err := s.Allocate(store.LBN(lbn), store.Blocks(len(part)))
+					must(t, err)
+					must(t, s.WriteData(make([]byte, e.Len.Bytes()), e.PBN.Offset()))
+					s.Mapped(e)
+					for i := range store.PBN(e.Len) {
+						part[i] = e.PBN + i
+					}
+				}
+			}
+		}
+		must(t, s.Sync())
+
+		for err = store.ErrNoRoom; errors.Is(err, store.ErrNoRoom); checkpoint(t, s) {
+			s, err = store.Open(disk.Open(), false)
+			must(t, err)
+			room := 1 + rng.IntN(5) // only a block that changes takes any
+			err = s.Replay(func(e store.Extent) (store.Blocks, error) {
+				for n := range e.Len {
+					next := e.After(n)
+					if got[next.LBN] == next.PBN {
+						continue
+					}
+					if room--; room < 0 {
+						return n, store.ErrNoRoom
+					}
+					if next.Hole() {
+						s.Free(store.Run{PBN: got[next.LBN], Len: 1})
+					} else {
+						s.Mapped(store.Extent{LBN: next.LBN, PBN: next.PBN, Len: 1})
+					}
+					got[next.LBN] = next.PBN
+				}
+				return e.Len, nil
+			})
+		}
+		if must(t, err); got != want {
+			t.Fatalf("the replay left\n%v, want\n%v", got, want)
+		}
 	}
 }
