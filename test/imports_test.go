@@ -1,6 +1,7 @@
 package test
 
 import (
+	"go/ast"
 	"go/parser"
 	"go/token"
 	"io/fs"
@@ -33,11 +34,14 @@ var layers = map[string][]string{
 // testOnly are the packages that no program may carry.
 var testOnly = []string{"internal/hollow", "internal/seed", "internal/shareddata", "internal/simdisk"}
 
-// importsByPackage reads the files of every build tag, which go list would not.
-// It also tells which packages are programs.
-func importsByPackage(t *testing.T) (imports map[string][]string, isProgram map[string]bool) {
+type sourceFile struct {
+	dir    string // from the top of the checkout
+	syntax *ast.File
+}
+
+// productFiles parses all but the tests, under every build tag, which go list would not.
+func productFiles(t *testing.T) (files []sourceFile) {
 	t.Helper()
-	imports, isProgram = map[string][]string{}, map[string]bool{}
 	must(t, filepath.WalkDir("..", func(path string, entry fs.DirEntry, err error) error {
 		path = strings.TrimPrefix(path, "../")
 		switch {
@@ -48,19 +52,26 @@ func importsByPackage(t *testing.T) (imports map[string][]string, isProgram map[
 		case !strings.HasSuffix(path, ".go") || strings.HasSuffix(path, "_test.go"):
 			return nil
 		}
-		file, err := parser.ParseFile(token.NewFileSet(), "../"+path, nil, parser.ImportsOnly)
-		if err != nil {
-			return err
-		}
-		own := imports[filepath.Dir(path)]
-		for _, spec := range file.Imports {
+		syntax, err := parser.ParseFile(token.NewFileSet(), "../"+path, nil, parser.SkipObjectResolution)
+		files = append(files, sourceFile{filepath.Dir(path), syntax})
+		return err
+	}))
+	return files
+}
+
+// importsByPackage also tells which packages are programs.
+func importsByPackage(t *testing.T) (imports map[string][]string, isProgram map[string]bool) {
+	t.Helper()
+	imports, isProgram = map[string][]string{}, map[string]bool{}
+	for _, file := range productFiles(t) {
+		own := imports[file.dir]
+		for _, spec := range file.syntax.Imports {
 			if name, ok := strings.CutPrefix(strings.Trim(spec.Path.Value, `"`), modulePrefix); ok && !slices.Contains(own, name) {
 				own = append(own, name)
 			}
 		}
-		imports[filepath.Dir(path)], isProgram[filepath.Dir(path)] = own, file.Name.Name == "main"
-		return nil
-	}))
+		imports[file.dir], isProgram[file.dir] = own, file.syntax.Name.Name == "main"
+	}
 	return imports, isProgram
 }
 
