@@ -55,3 +55,20 @@ func memorySize() string {
 	}
 	return whole(float64(info.Totalram)*float64(info.Unit)/gib) + " GiB"
 }
+
+// processorTime is in clock ticks since boot, over all processors. It is zero if it cannot be read.
+type processorTime struct{ total, stolen uint64 }
+
+func readProcessorTime() (t processorTime) {
+	var user, nice, system, idle, iowait, irq, softirq uint64
+	stat, _ := os.ReadFile("/proc/stat") // the scan fails if this has
+	if _, err := fmt.Sscanf(string(stat), "cpu %d %d %d %d %d %d %d %d", &user, &nice, &system, &idle, &iowait, &irq, &softirq, &t.stolen); err != nil {
+		return processorTime{}
+	}
+	t.total = user + nice + system + idle + iowait + irq + softirq + t.stolen
+	return t
+}
+
+func (t processorTime) stealSince(before processorTime) (share float64, ok bool) {
+	return float64(t.stolen-before.stolen) / float64(t.total-before.total), before.total > 0 && t.total > before.total
+}

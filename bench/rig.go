@@ -60,7 +60,14 @@ func (r *rig) run(benchmark func(context.Context) error) func(*cobra.Command, []
 			return err
 		}
 		defer func() { err = errors.Join(err, os.RemoveAll(r.sockets)) }()
-		return benchmark(cmd.Context())
+		before := readProcessorTime()
+		if err := benchmark(cmd.Context()); err != nil {
+			return err
+		}
+		if steal, ok := readProcessorTime().stealSince(before); ok {
+			fmt.Printf("\nSteal: this machine's host withheld %.0f%% of its processor time.\n", 100*steal)
+		}
+		return nil
 	}
 }
 
