@@ -5,6 +5,8 @@ import (
 	"sync"
 	"testing"
 	"testing/synctest"
+
+	"github.com/thinbd/thinbd/internal/race"
 )
 
 func TestReserveRefusesTheImpossible(t *testing.T) {
@@ -34,7 +36,7 @@ func TestReserveIsFair(t *testing.T) {
 func TestReservationsPreventDeadlock(t *testing.T) {
 	const workers, pins = 32, 16
 	rounds := uint64(50)
-	if raceEnabled {
+	if race.Enabled {
 		rounds = 10
 	}
 	f := newFixture(t, 64)

@@ -10,6 +10,8 @@ import (
 	"sync/atomic"
 	"testing"
 
+	"github.com/thinbd/thinbd/internal/race"
+
 	"github.com/thinbd/thinbd/internal/seed"
 )
 
@@ -28,7 +30,7 @@ type modelKey struct {
 
 func TestStress(t *testing.T) {
 	seed, rounds := seed.Pick(t), uint64(10)
-	if raceEnabled {
+	if race.Enabled {
 		rounds = 3
 	}
 	for _, c := range []struct {

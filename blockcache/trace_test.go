@@ -6,8 +6,9 @@ import (
 	"io"
 	"math"
 	"os"
-	"strings"
 	"testing"
+
+	"github.com/thinbd/thinbd/internal/race"
 
 	"github.com/thinbd/thinbd/internal/shareddata"
 	"github.com/thinbd/thinbd/internal/trace"
@@ -35,26 +36,17 @@ func readTrace(t *testing.T, name string) []Key {
 
 func TestTracesMatchReference(t *testing.T) {
 	const maxAbsolute, maxRelative = 0.007, 0.04
-	reference, err := os.ReadFile(shareddata.Path(t, "traces", "reference.tsv"))
-	must(t, err)
 	wantTraces := 4
-	if raceEnabled {
+	if race.Enabled {
 		wantTraces = 1
 	}
 	traces := map[string][]Key{}
-	for row := range strings.Lines(string(reference)) {
-		if !strings.Contains(row, "\tclock2q+\t") {
+	for _, row := range shareddata.Reference(t) {
+		if row.Policy != "clock2q+" {
 			continue
 		}
-		var (
-			name, policy                 string
-			fanout                       Key
-			requests, footprint, entries int
-			fraction, want               float64
-		)
-		_, err := fmt.Sscan(row, &name, &fanout, &requests, &footprint, &fraction, &entries, &policy, &want)
-		must(t, err)
-		if raceEnabled && (name != "cloudPhysicsIO.csv.zst" || fanout == 1 || fraction < 0.1) {
+		name, fanout, entries, want := row.Trace, Key(row.Fanout), row.Entries, row.MissRatio
+		if race.Enabled && (name != "cloudPhysicsIO.csv.zst" || fanout == 1 || row.Fraction < 0.1) {
 			continue // A replay has one goroutine, and the detector makes it very slow.
 		}
 		if traces[name] == nil {
@@ -63,7 +55,7 @@ func TestTracesMatchReference(t *testing.T) {
 		blocks := traces[name]
 		t.Run(fmt.Sprintf("%s/fanout=%d/entries=%d", name, fanout, entries), func(t *testing.T) {
 			t.Parallel()
-			expect(t, "requests", len(blocks), requests)
+			expect(t, "requests", uint64(len(blocks)), row.Requests)
 			f := fixture{Cache: open(t, Options{PageSize: 1, Pages: entries, Store: nullStore{}}), t: t}
 			for _, block := range blocks {
 				if err := f.getAndRelease(block / fanout); err != nil {
@@ -71,8 +63,8 @@ func TestTracesMatchReference(t *testing.T) {
 				}
 			}
 			s := f.Stats()
-			expect(t, "hits and misses", s.Hits[0]+s.Misses[0], uint64(requests))
-			got := float64(s.Misses[0]) / float64(requests)
+			expect(t, "hits and misses", s.Hits[0]+s.Misses[0], row.Requests)
+			got := float64(s.Misses[0]) / float64(row.Requests)
 			off := math.Abs(got - want)
 			t.Logf("miss ratio %.6f, reference %.6f: off by %.4f, or %.2f%%", got, want, off, 100*off/want)
 			if off > maxAbsolute || off/want > maxRelative {

@@ -1,16 +1,16 @@
 package nbd
 
 import (
-	"math/rand/v2"
 	"slices"
 	"strings"
 	"testing"
+
+	"github.com/thinbd/thinbd/internal/seed"
 )
 
 func TestArenaMatchesModel(t *testing.T) {
-	const seed, blocks = 1, 64
-	t.Logf("seed %d", seed)
-	rng := rand.New(rand.NewPCG(seed, 0))
+	const blocks = 64
+	rng := seed.Rand(t)
 	a, err := newArena(blocks * blockSize)
 	must(t, err)
 	defer a.close()

@@ -3,25 +3,26 @@ package nbd
 import (
 	"bytes"
 	"io"
-	"math/rand/v2"
 	"net"
 	"reflect"
 	"sync/atomic"
 	"syscall"
 	"testing"
+
+	"github.com/thinbd/thinbd/internal/race"
+	"github.com/thinbd/thinbd/internal/seed"
 )
 
 // Rounds of pipelined requests on separate regions, sent in arbitrary
 // fragments, must leave the disk equal to a model.
 func TestPipelinedRequestsMatchModel(t *testing.T) {
-	const seed, regions, regionSize = 1, 6, 3 << 20
+	const regions, regionSize = 6, 3 << 20
 	rounds := 15
-	if raceEnabled {
+	if race.Enabled {
 		rounds = 5
 	}
-	t.Logf("seed %d", seed)
 	run := func(t *testing.T, d *memDisk, f *fixture) {
-		rng := rand.New(rand.NewPCG(seed, 0))
+		rng := seed.Rand(t)
 		c, model, source := f.attach(), make([]byte, regions*regionSize), noise(2*regionSize)
 		for range rounds {
 			var stream []byte

@@ -9,6 +9,7 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"go.uber.org/goleak"
@@ -231,4 +232,34 @@ func TestCancelledShutdownStillWaitsForBackend(t *testing.T) {
 	if err := <-done; !errors.Is(err, context.Canceled) {
 		t.Errorf("Shutdown returned %v", err)
 	}
+}
+
+// The client takes nine tenths of its grace to collect a reply, and as long again to finish a write.
+func TestShutdownHasAGraceForEachDirection(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		d, stopping := newMemDisk(512), make(chan struct{})
+		d.hook = func(c call) error {
+			if c.method == "TryReadAt" {
+				<-stopping
+			}
+			return nil
+		}
+		s, connect := pipeServer(t, fullDisk{d}, Options{})
+		c := connect()
+		c.info(optGo, "")
+		read := header{cmd: cmdRead, cookie: 1, length: 1}.appendTo(nil)
+		c.put(append(header{cmd: cmdWrite, cookie: 2, length: 4}.appendTo(read), "da"...))
+		stopped := make(chan error)
+		go func() { stopped <- s.Shutdown(t.Context()) }()
+		synctest.Wait()
+		close(stopping)
+
+		time.Sleep(shutdownGrace * 9 / 10)
+		c.expectReply(1, statusOK)
+		c.expect([]byte{0})
+		time.Sleep(shutdownGrace * 9 / 10)
+		c.put([]byte("ta"))
+		c.expectReply(2, statusOK)
+		must(t, <-stopped)
+	})
 }

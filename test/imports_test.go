@@ -32,7 +32,7 @@ var layers = map[string][]string{
 }
 
 // testOnly are the packages that no program may carry.
-var testOnly = []string{"internal/hollow", "internal/seed", "internal/shareddata", "internal/simdisk"}
+var testOnly = []string{"internal/hollow", "internal/race", "internal/seed", "internal/shareddata", "internal/simdisk"}
 
 type sourceFile struct {
 	dir    string // from the top of the checkout

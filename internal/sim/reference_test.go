@@ -1,12 +1,12 @@
 package sim
 
 import (
-	"fmt"
 	"math"
 	"os"
 	"slices"
-	"strings"
 	"testing"
+
+	"github.com/thinbd/thinbd/internal/race"
 
 	"github.com/thinbd/thinbd/internal/shareddata"
 )
@@ -16,27 +16,11 @@ type workload struct {
 	fanout uint64
 }
 
-type referenceRow struct {
-	requests           uint64
-	footprint, entries int
-	size               Size
-	policy             string
-	missRatio          float64
-}
-
-func readReference(t *testing.T) map[workload][]referenceRow {
-	text, err := os.ReadFile(shareddata.Path(t, "traces", "reference.tsv"))
-	must(t, err)
-	rows := map[workload][]referenceRow{}
-	for _, line := range slices.Collect(strings.Lines(string(text)))[1:] {
-		var (
-			w workload
-			r referenceRow
-		)
-		_, err := fmt.Sscan(line, &w.trace, &w.fanout, &r.requests, &r.footprint, &r.size, &r.entries, &r.policy, &r.missRatio)
-		must(t, err)
+func readReference(t *testing.T) map[workload][]shareddata.Row {
+	rows := map[workload][]shareddata.Row{}
+	for _, r := range shareddata.Reference(t) {
 		// The detector makes a replay ten times slower, and one is enough for it.
-		if !raceEnabled || w.trace == "cloudPhysicsIO.csv.zst" && w.fanout == 200 && r.size == 0.05 {
+		if w := (workload{r.Trace, r.Fanout}); !race.Enabled || w == (workload{"cloudPhysicsIO.csv.zst", 200}) && r.Fraction == 0.05 {
 			rows[w] = append(rows[w], r)
 		}
 	}
@@ -46,12 +30,12 @@ func readReference(t *testing.T) map[workload][]referenceRow {
 	return rows
 }
 
-func (r referenceRow) tolerance() float64 {
-	switch r.policy {
+func tolerance(r shareddata.Row) float64 {
+	switch r.Policy {
 	case "fifo", "lru", "clock", Belady:
 		return 0.00000051 // the reference has six decimals
 	case Clock2QPlus:
-		return min(0.007, 0.04*r.missRatio)
+		return min(0.007, 0.04*r.MissRatio)
 	}
 	return 0.01
 }
@@ -61,7 +45,7 @@ func TestReferenceIsMatched(t *testing.T) {
 	for w, rows := range readReference(t) {
 		c := Config{Fanout: w.fanout, Policies: Policies()}
 		for _, row := range rows {
-			c.Sizes = append(c.Sizes, row.size)
+			c.Sizes = append(c.Sizes, Size(row.Fraction))
 		}
 		file, err := os.Open(shareddata.Path(t, "traces", w.trace))
 		must(t, err)
@@ -70,15 +54,15 @@ func TestReferenceIsMatched(t *testing.T) {
 		must(t, file.Close())
 
 		for _, row := range rows {
-			i := slices.IndexFunc(report.Results, func(r Result) bool { return r.Policy == row.policy && r.Entries == row.entries })
-			if i < 0 || report.Requests != row.requests || report.Footprint != row.footprint {
+			i := slices.IndexFunc(report.Results, func(r Result) bool { return r.Policy == row.Policy && r.Entries == row.Entries })
+			if i < 0 || report.Requests != row.Requests || report.Footprint != row.Footprint {
 				t.Fatalf("%v: %d requests of %d keys, result %d; want %+v", w, report.Requests, report.Footprint, i, row)
 			}
 			got := report.Results[i].MissRatio
-			off := math.Abs(got - row.missRatio)
-			worst[row.policy] = max(worst[row.policy], off)
-			if off > row.tolerance() {
-				t.Errorf("%v: %s at %d entries has miss ratio %.6f, want %.6f ± %g", w, row.policy, row.entries, got, row.missRatio, row.tolerance())
+			off := math.Abs(got - row.MissRatio)
+			worst[row.Policy] = max(worst[row.Policy], off)
+			if off > tolerance(row) {
+				t.Errorf("%v: %s at %d entries has miss ratio %.6f, want %.6f ± %g", w, row.Policy, row.Entries, got, row.MissRatio, tolerance(row))
 			}
 		}
 	}

@@ -5,6 +5,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/thinbd/thinbd/internal/race"
+
 	"github.com/thinbd/thinbd/internal/shareddata"
 )
 
@@ -34,7 +36,7 @@ func TestSharedTraces(t *testing.T) {
 		{"P6.lis.zst", Info{Format: "arc"}, 519711, Request{Key: 3181471}},
 		{"DTRS100M.trace.zst", timed("ssdsim"), 127043, Request{295481832, 29999951600000, false}},
 	} {
-		if raceEnabled && c.name != "DTRS100M.trace.zst" {
+		if race.Enabled && c.name != "DTRS100M.trace.zst" {
 			continue // A reader has one goroutine, and the detector makes it very slow.
 		}
 		requests, info := readShared(t, c.name)

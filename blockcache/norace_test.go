@@ -1,5 +1,0 @@
-//go:build !race
-
-package blockcache
-
-const raceEnabled = false
