@@ -1,6 +1,7 @@
 package control
 
 import (
+	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -207,6 +208,18 @@ func TestClientTellsOtherProgramsFromThinbd(t *testing.T) {
 		}
 	}
 	if _, err := NewClient("missing").Status(t.Context()); !errors.Is(err, ErrNoServer) {
+		t.Error(err)
+	}
+}
+
+func TestClientGivesUpOnASilentServer(t *testing.T) {
+	isolate(t)
+	l, err := listen.Unix("s")
+	must(t, err)
+	defer l.Close()
+	ctx, cancel := context.WithTimeout(t.Context(), time.Millisecond)
+	defer cancel()
+	if _, err := NewClient("s").Status(ctx); err == nil || !strings.Contains(err.Error(), "not answering") {
 		t.Error(err)
 	}
 }

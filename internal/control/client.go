@@ -1,15 +1,15 @@
 package control
 
 import (
+	"bufio"
 	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
 	"io/fs"
-	"net"
 	"net/http"
-	"net/url"
+	"os"
 	"strings"
 	"syscall"
 	"time"
@@ -20,28 +20,17 @@ import (
 
 const (
 	clientTimeout = 30 * time.Second
-	maxReplyBody  = 1 << 20
+	maxReply      = 1 << 20
 )
 
 // ErrNoServer means that nothing listens where a server was looked for.
 var ErrNoServer = errors.New("no server is running")
 
 // Client talks to one control socket. It keeps no connection open.
-type Client struct {
-	path string
-	http http.Client
-}
+type Client struct{ path string }
 
 // NewClient returns a client of the socket at path.
-func NewClient(path string) *Client {
-	return &Client{path: path, http: http.Client{
-		Timeout: clientTimeout,
-		Transport: &http.Transport{
-			DisableKeepAlives: true,
-			DialContext:       func(context.Context, string, string) (net.Conn, error) { return listen.DialUnix(path) },
-		},
-	}}
-}
+func NewClient(path string) *Client { return &Client{path} }
 
 // Status asks the server how it is.
 func (c *Client) Status(ctx context.Context) (Status, error) {
@@ -76,13 +65,26 @@ func call[T Status | advice.Advice](ctx context.Context, c *Client, method, rout
 	if err != nil {
 		return none, err
 	}
-	response, err := c.http.Do(request)
+	conn, err := listen.DialUnix(c.path)
+	if err != nil {
+		return none, c.explain(err)
+	}
+	defer conn.Close()
+	ctx, cancel := context.WithTimeout(ctx, clientTimeout)
+	defer cancel()
+	context.AfterFunc(ctx, func() { _ = conn.SetDeadline(time.Now()) }) // fails only once it is closed
+
+	// An http.Transport would write to the log if the peer spoke first, as an NBD server does.
+	if err := request.Write(conn); err != nil {
+		return none, c.explain(err)
+	}
+	response, err := http.ReadResponse(bufio.NewReader(io.LimitReader(conn, maxReply)), request)
 	if err != nil {
 		return none, c.explain(err)
 	}
 	defer response.Body.Close()
 
-	decoder := json.NewDecoder(io.LimitReader(response.Body, maxReplyBody))
+	decoder := json.NewDecoder(response.Body)
 	if response.StatusCode != http.StatusOK {
 		var refusal errorBody
 		if decoder.Decode(&refusal) == nil && refusal.Error != "" {
@@ -96,18 +98,15 @@ func call[T Status | advice.Advice](ctx context.Context, c *Client, method, rout
 
 // explain words the failure of a request that got no reply.
 func (c *Client) explain(err error) error {
-	failure, ok := errors.AsType[*url.Error](err)
 	switch {
-	case !ok:
-		return err
 	case nobodyListens(err):
 		return fmt.Errorf("%w at %s", ErrNoServer, c.path)
 	case errors.Is(err, fs.ErrPermission):
 		return fmt.Errorf("%s: permission denied; run this as the server's user or as root", c.path)
-	case failure.Timeout():
+	case errors.Is(err, os.ErrDeadlineExceeded):
 		return fmt.Errorf("the server at %s is not answering", c.path)
 	}
-	return fmt.Errorf("%s does not answer as a control socket of thinbd: %w", c.path, failure.Err)
+	return fmt.Errorf("%s does not answer as a control socket of thinbd: %w", c.path, err)
 }
 
 // nobodyListens tells a missing or stale socket from one that cannot be reached.
