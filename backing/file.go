@@ -35,14 +35,6 @@ type hostFile struct {
 // OpenFile opens and locks path: for one writer, or for any number of readers.
 // The kernel drops the lock when the process ends, however it ends.
 func OpenFile(path string, opts FileOptions) (Device, error) {
-	f, err := openFile(path, opts)
-	if err != nil {
-		return nil, err
-	}
-	return f, nil
-}
-
-func openFile(path string, opts FileOptions) (*hostFile, error) {
 	info, err := os.Stat(path)
 	if err != nil {
 		return nil, withoutPath(err)
@@ -52,9 +44,9 @@ func openFile(path string, opts FileOptions) (*hostFile, error) {
 		return nil, errors.New("neither a regular file nor a block device")
 	}
 
-	flags, lock := os.O_RDWR, unix.LOCK_EX
+	flags := os.O_RDWR
 	if opts.ReadOnly {
-		flags, lock = os.O_RDONLY, unix.LOCK_SH
+		flags = os.O_RDONLY
 	} else if device {
 		flags |= unix.O_EXCL // refuses a mounted device, and keeps it from being mounted
 	}
@@ -72,14 +64,29 @@ func openFile(path string, opts FileOptions) (*hostFile, error) {
 	}
 
 	f := &hostFile{file: file, fd: int(file.Fd()), device: device, direct: opts.Direct}
-	if err := unix.Flock(f.fd, lock|unix.LOCK_NB); err != nil {
+	if err := f.lock(opts.ReadOnly); err != nil {
 		_ = file.Close() // nothing was written
-		if errors.Is(err, unix.EWOULDBLOCK) {
-			return nil, fmt.Errorf("%w by another process", ErrInUse)
-		}
-		return nil, fmt.Errorf("lock: %w", err)
+		return nil, err
 	}
 	return f, nil
+}
+
+func (f *hostFile) lock(readOnly bool) error {
+	inUse := fmt.Errorf("%w by another process", ErrInUse)
+	how := unix.LOCK_SH
+	if !readOnly {
+		how = unix.LOCK_EX
+		// Programs such as QEMU lock with fcntl, which flock does not see.
+		other := unix.Flock_t{Type: unix.F_WRLCK}
+		if unix.FcntlFlock(uintptr(f.fd), unix.F_OFD_GETLK, &other) == nil && other.Type != unix.F_UNLCK {
+			return inUse
+		}
+	}
+	err := unix.Flock(f.fd, how|unix.LOCK_NB)
+	if errors.Is(err, unix.EWOULDBLOCK) {
+		return inUse
+	}
+	return os.NewSyscallError("flock", err)
 }
 
 // withoutPath strips the path from err, since callers name the file themselves.
@@ -189,6 +196,9 @@ func (f *hostFile) Stat() (DeviceInfo, error) {
 	}
 	return DeviceInfo{Size: st.Size, Used: st.Blocks * 512}, nil
 }
+
+// Truncate sets the length of a regular file.
+func (f *hostFile) Truncate(size int64) error { return f.file.Truncate(size) }
 
 // Close releases the lock. It does not sync.
 func (f *hostFile) Close() error { return f.file.Close() }

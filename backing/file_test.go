@@ -7,6 +7,8 @@ import (
 	"path/filepath"
 	"testing"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/thinbd/thinbd/internal/aligned"
 	"github.com/thinbd/thinbd/internal/seed"
 )
@@ -70,31 +72,16 @@ func TestOneWriterOrManyReaders(t *testing.T) {
 				t.Errorf("read-only %v, then %v: %v", first, second, err)
 			}
 		}
-		if err := CreateFile(path, true, func(Device) error { return nil }); !errors.Is(err, ErrInUse) {
-			t.Errorf("forced creation over an open volume: %v", err)
-		}
 		must(t, held.Close())
 	}
 }
 
-func TestAFailedCreateLeavesNoHalfFile(t *testing.T) {
-	errFormat := errors.New("cannot format")
-	half := func(dev Device) error {
-		_, err := dev.WriteAt([]byte("half"), 0)
-		return errors.Join(err, errFormat)
-	}
-	dir := t.TempDir()
-	must(t, os.WriteFile(filepath.Join(dir, "empty"), nil, 0o600))
-	for _, name := range []string{"new", "empty"} {
-		if err := CreateFile(filepath.Join(dir, name), false, half); !errors.Is(err, errFormat) {
-			t.Errorf("%s: %v", name, err)
-		}
-	}
-	left, err := os.ReadDir(dir)
+func TestAWriterRespectsFcntlLocks(t *testing.T) {
+	other, err := os.Create(filepath.Join(t.TempDir(), "file"))
 	must(t, err)
-	content, err := os.ReadFile(filepath.Join(dir, "empty"))
-	must(t, err)
-	if len(left) != 1 || len(content) > 0 {
-		t.Errorf("the folder has %v, and the empty file %q", left, content)
+	defer other.Close()
+	must(t, unix.FcntlFlock(other.Fd(), unix.F_OFD_SETLK, &unix.Flock_t{Type: unix.F_RDLCK, Start: 100, Len: 1}))
+	if _, err := OpenFile(other.Name(), FileOptions{}); !errors.Is(err, ErrInUse) {
+		t.Errorf("opening a locked file: %v", err)
 	}
 }

@@ -151,7 +151,7 @@ func TestAServerWithItsOwnControlPath(t *testing.T) {
 	failsWith(t, 2, "--control", "status", socket)
 	failsWith(t, 1, "does not answer as a control socket", "status", "--control", s.socket)
 	other := usedVolume(t)
-	failsWith(t, 1, "not "+other, "cache", "resize", "2M", other, "--control", socket)
+	failsWith(t, 1, "does not serve "+other, "cache", "resize", "2M", other, "--control", socket)
 	if got := status(t, "--control", socket).Cache; got.TargetBytes != mib {
 		t.Errorf("%+v", got)
 	}

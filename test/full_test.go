@@ -225,6 +225,12 @@ func TestCreatingOnAFullHostLeavesNothing(t *testing.T) {
 			failsWith(t, 1, cause, "serve", disk, "--size", "1T", "--unix", socket)
 			assertEmpty(t, dir)
 			assertEmpty(t, filepath.Dir(socket))
+
+			must(t, os.WriteFile(disk, nil, 0o600))
+			failsWith(t, 1, cause, "create", disk, "--size", "1T")
+			if held := hostBytes(t, disk); held != 0 {
+				t.Errorf("an empty file was left with %d bytes", held)
+			}
 		})
 	}
 	t.Run("13m is enough", func(t *testing.T) {

@@ -5,6 +5,8 @@ import (
 	"os"
 	"strings"
 	"testing"
+
+	"golang.org/x/sys/unix"
 )
 
 func TestGrow(t *testing.T) {
@@ -60,4 +62,20 @@ func TestGrowRefusesAnotherVolumesServer(t *testing.T) {
 		t.Errorf("the other disk has %s bytes, after %+v", size, r)
 	}
 	must(t, os.Rename(other.disk+".moved", other.disk))
+}
+
+func TestGrowRefusesTheServerOfAFormerName(t *testing.T) {
+	former, present := serve(t, newPath(t), "--size", "1M"), serve(t, newPath(t), "--size", "1M")
+	swap := func() {
+		must(t, unix.Renameat2(unix.AT_FDCWD, former.disk, unix.AT_FDCWD, present.disk, unix.RENAME_EXCHANGE))
+	}
+	swap()
+	defer swap()
+	failsWith(t, 1, "does not serve", "grow", former.disk, "2M")
+	thinbd(t, "grow", former.disk, "3M", "--control", present.printed("Control"))
+	for s, want := range map[*server]int64{former: mib, present: 3 * mib} {
+		if size := strings.TrimSpace(run(t, "nbdinfo", "--size", s.uri)); size != fmt.Sprint(want) {
+			t.Errorf("the disk first named %s has %s bytes, want %d", s.disk, size, want)
+		}
+	}
 }

@@ -14,27 +14,24 @@ type CreateOptions struct {
 	// Capacity caps the bytes taken in the backing store. With 0, a file has
 	// no cap and a device its size.
 	Capacity int64
-	// Force destroys whatever the file or device holds, unless it is in use.
+	// Force destroys whatever the file or device holds.
 	Force bool
 }
 
 func (o CreateOptions) layout() store.Layout { return store.Layout{Size: o.Size, Capacity: o.Capacity} }
 
 // Create makes an empty volume at path. A new file appears whole or not at all.
-// If path already holds data, the error wraps [backing.ErrNotEmpty].
+// If path already holds data, the error wraps [backing.ErrNotEmpty], and if it is
+// locked or mounted, [backing.ErrInUse] even with Force.
 func Create(path string, opts CreateOptions) error {
-	err := opts.layout().Validate() // before Force empties a file
-	if err == nil {
-		err = backing.CreateFile(path, opts.Force, func(dev backing.Device) error { return CreateDevice(dev, opts) })
-	}
-	if err != nil {
+	if err := store.Create(path, opts.layout(), opts.Force); err != nil {
 		return fmt.Errorf("%s: %w", path, err)
 	}
 	return nil
 }
 
 // CreateDevice is Create for any device, which counts as holding data unless
-// its first MiB is zeros. It leaves dev open.
+// its first MiB is zeros. Nothing else may be using dev, which stays open.
 func CreateDevice(dev backing.Device, opts CreateOptions) error {
 	return store.Format(dev, opts.layout(), opts.Force)
 }

@@ -1,25 +1,35 @@
 package volume
 
 import (
+	"bytes"
 	"errors"
 	"os"
 	"path/filepath"
 	"strings"
+	"syscall"
 	"testing"
 
 	"github.com/thinbd/thinbd/backing"
+	"github.com/thinbd/thinbd/internal/seed"
 	"github.com/thinbd/thinbd/internal/simdisk"
 )
 
 func TestCreateRefusesAndChangesNothing(t *testing.T) {
 	path := filepath.Join(t.TempDir(), "file")
 	must(t, os.WriteFile(path, []byte("precious"), 0o600))
+	held := filepath.Join(t.TempDir(), "held")
+	must(t, Create(held, CreateOptions{Size: 1 << 20}))
+	reader, err := backing.OpenFile(held, backing.FileOptions{ReadOnly: true})
+	must(t, err)
+	defer reader.Close()
 	for want, err := range map[string]error{
+		"in use":     Create(held, CreateOptions{Size: 1 << 20, Force: true}),
 		"holds data": Create(path, CreateOptions{Size: 1 << 20}),
 		"size 100":   Create(path, CreateOptions{Size: 100, Force: true}),
 		"1 PiB":      Create(path, CreateOptions{Size: MaxSize + 1, Force: true}),
 		"capacity":   Create(path, CreateOptions{Size: 1 << 20, Capacity: 5, Force: true}),
 		"neither":    Create(filepath.Dir(path), CreateOptions{Size: 1 << 20, Force: true}),
+		"next boot":  Create("/dev/thinbd-absent", CreateOptions{Size: 1 << 20}),
 		"no such":    Create(path+".d/disk.img", CreateOptions{Size: 1 << 20}),
 	} {
 		if err == nil || !strings.Contains(err.Error(), want) {
@@ -49,5 +59,97 @@ func TestADeviceWithDataNeedsForce(t *testing.T) {
 			must(t, CreateDevice(disk.Open(), CreateOptions{Size: 1 << 30, Force: true}))
 			mustBeSound(t, disk)
 		})
+	}
+}
+
+func TestCreateFollowsALinkBeforeDotDot(t *testing.T) {
+	root := t.TempDir()
+	must(t, os.MkdirAll(root+"/real/sub", 0o700))
+	must(t, os.Mkdir(root+"/real/volumes", 0o700))
+	must(t, os.Symlink("real/sub", root+"/link"))
+	must(t, Create(root+"/link/../volumes/disk.img", CreateOptions{Size: 1 << 20}))
+	_, err := os.Stat(root + "/real/volumes/disk.img")
+	must(t, err)
+}
+
+// usedDevice returns a device with a volume that was not closed, and the first
+// bytes of its disk.
+func usedDevice(t *testing.T) (*simdisk.Disk, []byte) {
+	disk, content := simdisk.New(simdisk.Options{}), filled(0xab, 1<<20)
+	must(t, CreateDevice(disk.Open(), CreateOptions{Size: 1 << 30, Capacity: 4 << 20}))
+	v, err := OpenDevice(disk.Open(), smallCache())
+	must(t, err)
+	_, err = v.WriteAt(content, 0)
+	must(t, err)
+	must(t, v.Sync())
+	disk.Kill()
+	_ = v.Close() // its device is gone
+	return disk, content
+}
+
+func TestACutInAForcedCreateLeavesOneVolumeWholeOrNone(t *testing.T) {
+	const newSize = 2 << 30
+	r := seed.Rand(t)
+	used, content := usedDevice(t)
+	for round := range 400 {
+		disk, syncs := used.Clone(), 1+round%4
+		dev := disk.Open().SetHook(func(c simdisk.Call) error {
+			if c.Op == simdisk.Sync {
+				if syncs--; syncs == 0 {
+					return simdisk.ErrGone
+				}
+			}
+			return nil
+		})
+		_ = CreateDevice(dev, CreateOptions{Size: newSize, Capacity: 4 << 20, Force: true}) // cut short
+		disk.CutPower(r)
+		v, err := OpenDevice(disk.Open(), smallCache())
+		if err != nil {
+			continue
+		}
+		want, got := content, make([]byte, len(content))
+		if v.Stats().Size == newSize {
+			want = make([]byte, len(content))
+		}
+		if _, err := v.ReadAt(got, 0); err != nil || !bytes.Equal(got, want) {
+			t.Fatalf("round %d: a disk of %d bytes opened with the wrong content, %v", round, v.Stats().Size, err)
+		}
+		must(t, v.Close())
+	}
+}
+
+func TestAForcedCreateGivesTheOldSpaceBack(t *testing.T) {
+	disk, content := usedDevice(t)
+	must(t, CreateDevice(disk.Open(), CreateOptions{Size: 1 << 30, Capacity: 4 << 20, Force: true}))
+	mustComeToHoldUnder(t, disk, int64(len(content)))
+}
+
+func TestTheNextOpenRepeatsAFailedPunch(t *testing.T) {
+	disk, content := usedDevice(t)
+	dev := disk.Open()
+	v, err := OpenDevice(dev, smallCache())
+	must(t, err)
+	v.sweep(t.Context())
+	dev.SetHook(func(c simdisk.Call) error {
+		if c.Op == simdisk.Punch {
+			return syscall.ENOSPC
+		}
+		return nil
+	})
+	must(t, v.Trim(0, int64(len(content))))
+	must(t, v.Close())
+	mustComeToHoldUnder(t, disk, int64(len(content)))
+}
+
+// mustComeToHoldUnder opens the volume, and lets it finish any sweep.
+func mustComeToHoldUnder(t *testing.T, disk *simdisk.Disk, limit int64) {
+	t.Helper()
+	before := disk.Used()
+	v, err := OpenDevice(disk.Open(), smallCache())
+	must(t, err)
+	v.sweep(t.Context())
+	must(t, v.Close())
+	if before < limit || disk.Used() >= limit {
+		t.Errorf("the host held %d bytes and now %d, want them to fall below %d", before, disk.Used(), limit)
 	}
 }

@@ -55,6 +55,6 @@ func (v *Volume) sweep(ctx context.Context) { v.warnUnpunched(v.store.Sweep(ctx)
 
 func (v *Volume) warnUnpunched(err error) {
 	if err != nil {
-		v.log.Warn().Err(err).Msg("freed space stays allocated on the host")
+		v.log.Warn().Err(err).Msg("freed space stays allocated on the host until it is reused or the volume is opened again")
 	}
 }

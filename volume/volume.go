@@ -82,7 +82,8 @@ func Open(path string, opts Options) (*Volume, error) {
 }
 
 // OpenDevice is Open for a device that [CreateDevice] has prepared. It takes
-// dev over, and closes it if it fails.
+// dev over, and closes it if it fails. The caller must see to it that a volume
+// has one writer or only readers, as [backing.OpenFile] does.
 func OpenDevice(dev backing.Device, opts Options) (*Volume, error) {
 	v := &Volume{opts: opts, log: opts.Logger}
 	err := opts.Validate()

@@ -35,8 +35,6 @@ func (*socketFlag) Type() string     { return "PATH" }
 type serverChoice struct {
 	file   string
 	socket socketFlag
-	// needsProof refuses a socket that cannot be shown to be the file's.
-	needsProof bool
 }
 
 func (c *serverChoice) register(flags *pflag.FlagSet) {
@@ -54,21 +52,17 @@ func (c serverChoice) connect(ctx context.Context) (*control.Client, control.Sta
 	if errors.Is(err, control.ErrNoServer) {
 		err = fmt.Errorf("%w; check the path, or start one with `thinbd serve`", err)
 	} else if err == nil {
-		err = c.checkServed(path, status.File)
+		err = c.checkServed(path, status)
 	}
 	return client, status, err
 }
 
-// checkServed refuses the server at path if it serves another file. Its name for
-// that may mean nothing here, as after a rename or in a container.
-func (c serverChoice) checkServed(path, served string) error {
-	mine, errMine := os.Stat(c.file)
-	theirs, errTheirs := os.Stat(served)
-	switch {
-	case errMine == nil && errTheirs == nil && !os.SameFile(mine, theirs):
-		return fmt.Errorf("the server at %s serves %s, not %s", path, served, c.file)
-	case errTheirs != nil && c.needsProof && c.socket != "":
-		return fmt.Errorf("the server at %s serves %s, which cannot be seen here to be %s; run this where that path exists", path, served, c.file)
+// checkServed refuses the server at path if it serves another file. Names cannot
+// show that: they differ after a rename, or in a container.
+func (c serverChoice) checkServed(path string, status control.Status) error {
+	if id := control.Identify(c.file); id != "" && id != status.FileID {
+		return fmt.Errorf("the server at %s does not serve %s, but the file that it opened as %s; name the right socket with --control",
+			path, c.file, status.File)
 	}
 	return nil
 }

@@ -51,7 +51,7 @@ func newCreateCommand() *cobra.Command {
 		Long: `Make an empty volume in a file or on a block device.
 
 A file that is not empty, or a device that starts with data, is refused without --force.
-A file or device that is in use is always refused.`,
+One that a program has locked, as a server does, or a mounted device, is always refused.`,
 		Example: `  thinbd create disk.img --size 1T
   thinbd create disk.img --size 1T --capacity 100G`,
 		Args: oneFile,

@@ -13,7 +13,7 @@ import (
 )
 
 func newGrowCommand() *cobra.Command {
-	server := serverChoice{needsProof: true} // growing cannot be undone
+	var server serverChoice
 	cmd := &cobra.Command{
 		Use:   "grow FILE SIZE",
 		Short: "Make a disk larger, served or not",

@@ -84,6 +84,7 @@ func (h httpListeners) serve(path string, vol *volume.Volume, server *nbd.Server
 		Trace:   sources.Trace,
 		Metrics: metrics.Handler(sources),
 		File:    control.Resolve(path),
+		FileID:  control.Identify(path),
 		Version: version(),
 		Started: time.Now(),
 		Logger:  log,

@@ -34,14 +34,22 @@ func createAndOpen(path string, sizes sizeFlags, options volume.Options) (*volum
 		return nil, err
 	}
 	v, err := openVolume(path, options)
-	switch {
-	case errors.Is(err, backing.ErrInUse): // another server got to it first, so it must stay
-		return nil, err
-	case err != nil:
-		return nil, errors.Join(err, os.Remove(path))
+	if err != nil {
+		return nil, errors.Join(err, removeUnused(path))
 	}
 	options.Logger.Info().Str("file", path).Int64("size_bytes", sizes.size).Msg("created the volume")
 	return v, nil
+}
+
+// removeUnused removes a new volume, unless another server has got to it.
+func removeUnused(path string) error {
+	held, err := backing.OpenFile(path, backing.FileOptions{})
+	if errors.Is(err, backing.ErrInUse) {
+		return nil
+	} else if err != nil {
+		return fmt.Errorf("remove %s again: %w", path, err)
+	}
+	return errors.Join(os.Remove(path), held.Close())
 }
 
 // matchExisting refuses a --size or --capacity that the volume does not have.

@@ -52,6 +52,7 @@ type API struct {
 	Metrics http.Handler
 
 	File    string // the volume's, as Resolve returns it
+	FileID  FileID
 	Version string
 	Started time.Time
 	Logger  zerolog.Logger

@@ -29,6 +29,7 @@ type Info struct {
 type Status struct {
 	Info
 	File     string          `json:"file"`
+	FileID   FileID          `json:"file_id"`
 	ReadOnly bool            `json:"read_only"`
 	Version  string          `json:"version"`
 	Started  time.Time       `json:"started"`
@@ -91,6 +92,7 @@ func (a *API) status() Status {
 	status := Status{
 		Info:     NewInfo(s),
 		File:     a.File,
+		FileID:   a.FileID,
 		ReadOnly: s.ReadOnly,
 		Version:  a.Version,
 		Started:  a.Started.Truncate(time.Second),

@@ -45,7 +45,7 @@ func (s *Store) Cut(state State, final bool) (*Checkpoint, error) {
 	switch {
 	case len(s.replay.stretches) > 0:
 		cp.sb.Flags, cp.sb.Replayed, cp.sb.LogStart = flagReplaying, s.replay.done, s.fixed.LogStart
-	case final && len(cp.freed) == 0 && len(s.space.released) == 0 && s.sweep.Len == 0:
+	case final && len(cp.freed) == 0 && len(s.space.released) == 0 && s.sweep.Len == 0 && !s.unpunched:
 		cp.sb.Flags = flagClean | flagPunched
 	case final:
 		cp.sb.Flags = flagClean

@@ -25,12 +25,6 @@ type Layout struct {
 	LogSize  int64 // 0 suits it to the capacity, up to 8 MiB
 }
 
-// Validate returns the error that Format would give on an empty file.
-func (l Layout) Validate() error {
-	_, err := l.superblock(backing.DeviceInfo{})
-	return err
-}
-
 func (l Layout) checkRanges() error {
 	switch {
 	case l.Size < blockSize || l.Size > MaxSize:
@@ -80,10 +74,13 @@ func Format(dev backing.Device, layout Layout, force bool) error {
 	if err != nil {
 		return err
 	}
-	if !force {
-		if err := checkBlank(dev, info); err != nil {
-			return err
-		}
+	if force {
+		err = eraseSuperblocks(dev)
+	} else {
+		err = checkBlank(dev, info)
+	}
+	if err != nil {
+		return err
 	}
 	// Writing the log, rather than allocating it, erases an earlier volume's
 	// and spares each flush a change to the host's own metadata.
@@ -92,6 +89,7 @@ func Format(dev backing.Device, layout Layout, force bool) error {
 	}
 	s := newStore(dev, sb, info)
 	s.resetSpace()
+	s.unpunched = info.Size > 0
 	if err := s.replenish(); err != nil {
 		return err
 	}
@@ -100,6 +98,15 @@ func Format(dev backing.Device, layout Layout, force bool) error {
 		return err
 	}
 	return s.Commit(cp)
+}
+
+// eraseSuperblocks ends an earlier volume before any other part of it changes,
+// so that a power cut leaves it whole or gone.
+func eraseSuperblocks(dev backing.Device) error {
+	if err := aligned.WriteZeros(dev, 0, logBase.Offset()); err != nil {
+		return fmt.Errorf("erase the superblocks: %w", err)
+	}
+	return dev.Sync()
 }
 
 // checkBlank refuses a device that starts with data.

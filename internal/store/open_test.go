@@ -20,9 +20,7 @@ func must(t testing.TB, err error) {
 
 func newVolumeFile(t *testing.T) string {
 	path := filepath.Join(t.TempDir(), "disk.img")
-	must(t, backing.CreateFile(path, false, func(dev backing.Device) error {
-		return Format(dev, Layout{Size: 1 << 30, Capacity: 8 << 20}, false)
-	}))
+	must(t, Create(path, Layout{Size: 1 << 30, Capacity: 8 << 20}, false))
 	return path
 }
 
@@ -108,7 +106,7 @@ func TestUnknownCompatibleFeaturesArePreserved(t *testing.T) {
 
 func TestTwoGroupsCannotShareABitmap(t *testing.T) {
 	path := filepath.Join(t.TempDir(), "disk.img")
-	must(t, backing.CreateFile(path, false, func(dev backing.Device) error { return Format(dev, Layout{Size: 1 << 30}, false) }))
+	must(t, Create(path, Layout{Size: 1 << 30}, false))
 	f, err := backing.OpenFile(path, backing.FileOptions{})
 	must(t, err)
 	defer f.Close()

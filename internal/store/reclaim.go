@@ -12,7 +12,8 @@ const sweepStep Blocks = 1 << 16
 // Reclaim gives released blocks back to the host and makes them free.
 //
 // A block that cannot be punched is free all the same, as a first write covers
-// its blocks whole. The error is worth no more than a warning.
+// its blocks whole. The error is worth no more than a warning, and the next
+// open tries again.
 func (s *Store) Reclaim() error {
 	_, err := s.reclaimStep(false)
 	return err
@@ -56,11 +57,13 @@ func (s *Store) reclaimStep(sweep bool) (more bool, err error) {
 	s.mu.Unlock()
 
 	for _, r := range mergeRuns(runs) {
-		if punchErr := s.dev.Punch(r.PBN.Offset(), r.Len.Bytes()); punchErr != nil && err == nil {
+		punchErr := s.dev.Punch(r.PBN.Offset(), r.Len.Bytes())
+		if punchErr != nil && err == nil {
 			err = fmt.Errorf("return %d blocks at %d to the host: %w", r.Len, r.PBN, punchErr)
 		}
 		s.mu.Lock()
 		s.space.put(r)
+		s.unpunched = s.unpunched || punchErr != nil
 		s.mu.Unlock()
 	}
 	return more, err

@@ -48,6 +48,7 @@ type Store struct {
 	cutting       bool // a checkpoint is between Cut and the end of Commit
 	unsyncedKnown bool // the last Backlog said Unsynced
 	sweep         Run  // where a crash may have left free blocks unpunched
+	unpunched     bool // the host holds free blocks beyond that, which the next open sweeps
 }
 
 func newStore(dev backing.Device, sb superblock, info backing.DeviceInfo) *Store {

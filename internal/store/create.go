@@ -1,0 +1,95 @@
+package store
+
+import (
+	"cmp"
+	"errors"
+	"io/fs"
+	"os"
+	"path/filepath"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/thinbd/thinbd/backing"
+)
+
+// Create is Format for the file or block device at path, which is locked
+// meanwhile. A new file appears whole or not at all. Any other must be empty, or
+// with force is emptied.
+func Create(path string, layout Layout, force bool) error {
+	if _, err := layout.superblock(backing.DeviceInfo{}); err != nil { // before force empties a file
+		return err
+	}
+	dev, err := backing.OpenFile(path, backing.FileOptions{})
+	if errors.Is(err, fs.ErrNotExist) {
+		return createFile(path, layout)
+	} else if err != nil {
+		return err
+	}
+	return errors.Join(overwrite(dev, layout, force), dev.Close())
+}
+
+func createFile(path string, layout Layout) error {
+	folder, _ := filepath.Split(path) // Dir would drop "link/..", which the kernel follows
+	dir, err := os.Open(cmp.Or(folder, "."))
+	if err != nil {
+		return errors.Unwrap(err) // callers name the file themselves
+	}
+	defer dir.Close()
+	if amongDevices(dir) {
+		return errors.New("no such device, and a file made among the devices would be lost at the next boot")
+	}
+	tmp, err := os.CreateTemp(dir.Name(), ".thinbd-new-*") // mode 0600
+	if err != nil {
+		return errors.Unwrap(err)
+	}
+	defer os.Remove(tmp.Name())
+	defer tmp.Close()
+
+	dev, err := backing.OpenFile(tmp.Name(), backing.FileOptions{})
+	if err != nil {
+		return err
+	}
+	if err := errors.Join(Format(dev, layout, false), dev.Close()); err != nil {
+		return err
+	}
+	err = unix.Renameat2(unix.AT_FDCWD, tmp.Name(), unix.AT_FDCWD, path, unix.RENAME_NOREPLACE)
+	if errors.Is(err, unix.EINVAL) || errors.Is(err, unix.ENOSYS) {
+		err = unix.Link(tmp.Name(), path) // NFS has no RENAME_NOREPLACE
+	}
+	if err != nil {
+		return err
+	}
+	return dir.Sync()
+}
+
+// amongDevices reports whether dir is on the file system mounted at /dev, which
+// is kept in memory.
+func amongDevices(dir *os.File) bool {
+	var own, devices, root unix.Stat_t
+	return unix.Fstat(int(dir.Fd()), &own) == nil && unix.Stat("/dev", &devices) == nil && unix.Stat("/", &root) == nil &&
+		own.Dev == devices.Dev && own.Dev != root.Dev
+}
+
+// truncater is what a Device from backing.OpenFile has too.
+type truncater interface{ Truncate(size int64) error }
+
+func overwrite(dev backing.Device, layout Layout, force bool) error {
+	info, err := dev.Stat()
+	if err != nil {
+		return err
+	}
+	file, ok := dev.(truncater)
+	if info.Fixed || !ok {
+		return Format(dev, layout, force)
+	}
+	if info.Size > 0 && !force {
+		return backing.ErrNotEmpty
+	}
+	if err := file.Truncate(0); err != nil {
+		return err
+	}
+	if err := Format(dev, layout, force); err != nil {
+		return errors.Join(err, file.Truncate(0))
+	}
+	return nil
+}
