@@ -69,6 +69,7 @@ func (f *flags) check(set *pflag.FlagSet) error {
 func (f *flags) config(set *pflag.FlagSet) (sim.Config, error) {
 	f.Trace.Format = formatNamed(f.Trace.Format)
 	c := f.Config
+	c.RaiseSizes = !set.Changed("sizes")
 	if !set.Changed("fanout") {
 		c.Fanout = 0
 	}

@@ -14,6 +14,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/thinbd/thinbd/internal/sim"
+	"github.com/thinbd/thinbd/internal/version"
 )
 
 const (
@@ -48,6 +49,7 @@ The exit status is 0 when done, 1 on failure, and 2 on wrong usage.`,
   thinbd-sim P3.lis.zst P6.lis.zst --sizes 0.01,0.03,0.1,0.3 --plot curves.svg
   thinbd-sim P3.lis.zst --policies clock2q+,s3fifo --sizes 0.1 --moves --reuse
   cut -f2 requests.tsv | thinbd-sim - --policies clock2q+ --window 10,30,50`,
+		Version:           version.Number(),
 		SilenceErrors:     true,
 		SilenceUsage:      true,
 		CompletionOptions: cobra.CompletionOptions{DisableDefaultCmd: true},
@@ -62,6 +64,7 @@ The exit status is 0 when done, 1 on failure, and 2 on wrong usage.`,
 		},
 	}
 	f.register(cmd.Flags())
+	cmd.SetVersionTemplate(version.Line("thinbd-sim"))
 	cmd.SetArgs(args)
 	cmd.SetIn(stdin)
 	cmd.SetOut(stdout)

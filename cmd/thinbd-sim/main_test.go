@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"github.com/thinbd/thinbd/internal/sim"
+	"github.com/thinbd/thinbd/internal/version"
 )
 
 // loop goes three times over 2,000 leaves, touching each twice in a row.
@@ -102,6 +103,16 @@ belady   0.4983   +0.3%   0.1667   +0.0%
 	}
 	expectIn(t, succeed(t, "loop.txt --policies clock2q+ --window 0,30 --hand-limit 1,none --moves --reuse"),
 		"clock2q+ window=0% hand=1 ", "clock2q+ window=30% hand=none ", "Ghost to Main", "1024-4095", "never")
+}
+
+func TestDefaultSizesSuitASmallTrace(t *testing.T) {
+	inFolderWithTrace(t)
+	write(t, "small", "1\n2\n1\n")
+	expectIn(t, succeed(t, "small --fanout 1 --policies lru,clock2q+"), "10 entries", "0.6667")
+}
+
+func TestVersion(t *testing.T) {
+	expectIn(t, succeed(t, "--version"), "thinbd-sim "+version.Number()+" (go")
 }
 
 func TestCSVHasColumnsForTheExperiments(t *testing.T) {

@@ -10,6 +10,8 @@ import (
 	"strings"
 
 	"github.com/spf13/cobra"
+
+	"github.com/thinbd/thinbd/internal/version"
 )
 
 const (
@@ -57,7 +59,7 @@ A SIZE is bytes, or a number and a unit: 64M, 64MiB and 1.5g are binary, 64MB is
 The exit status is 0 when done, 1 on failure or damage, and 2 on wrong usage.`,
 		Example: `  thinbd serve disk.img --size 1T
   sudo nbd-client 127.0.0.1 10809 /dev/nbd0`,
-		Version:       version(),
+		Version:       version.Number(),
 		SilenceErrors: true,
 		SilenceUsage:  true,
 
@@ -67,7 +69,7 @@ The exit status is 0 when done, 1 on failure or damage, and 2 on wrong usage.`,
 			return cmd.Help()
 		},
 	}
-	root.SetVersionTemplate(versionLine())
+	root.SetVersionTemplate(version.Line("thinbd"))
 	root.AddCommand(newCreateCommand(), newServeCommand(), newStatusCommand(), newCacheCommand(),
 		newGrowCommand(), newInfoCommand(), newCheckCommand(), newVersionCommand())
 	addBuiltins(root)

@@ -9,6 +9,7 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
+	"github.com/thinbd/thinbd/internal/version"
 	"github.com/thinbd/thinbd/volume"
 )
 
@@ -78,17 +79,9 @@ func TestEveryHelpHasAnExample(t *testing.T) {
 
 func TestVersion(t *testing.T) {
 	for _, arg := range []string{"version", "--version"} {
-		if stdout, _, status := execute(arg); status != exitOK || !strings.HasPrefix(stdout, "thinbd "+version()+" (go") {
+		if stdout, _, status := execute(arg); status != exitOK || !strings.HasPrefix(stdout, "thinbd "+version.Number()+" (go") {
 			t.Errorf("thinbd %s: status %d, stdout %q", arg, status, stdout)
 		}
-	}
-}
-
-func TestAReleaseShowsItsVersion(t *testing.T) {
-	release = "v1.2.3"
-	defer func() { release = "" }()
-	if stdout, _, _ := execute("version"); !strings.HasPrefix(stdout, "thinbd v1.2.3 (go") {
-		t.Errorf("stdout %q", stdout)
 	}
 }
 

@@ -11,6 +11,7 @@ import (
 	"github.com/thinbd/thinbd/internal/control"
 	"github.com/thinbd/thinbd/internal/listen"
 	"github.com/thinbd/thinbd/internal/metrics"
+	"github.com/thinbd/thinbd/internal/version"
 	"github.com/thinbd/thinbd/nbd"
 	"github.com/thinbd/thinbd/volume"
 )
@@ -73,7 +74,7 @@ func (h httpListeners) close() {
 
 // serve answers on the listeners until stop is called.
 func (h httpListeners) serve(path string, vol *volume.Volume, server *nbd.Server, watch *observers, log zerolog.Logger) (stop func()) {
-	sources := metrics.Sources{Volume: vol.Stats, NBD: server.Stats, Advice: watch.advisor.Advise, Version: version()}
+	sources := metrics.Sources{Volume: vol.Stats, NBD: server.Stats, Advice: watch.advisor.Advise, Version: version.Number()}
 	if watch.recorder != nil {
 		sources.Trace = watch.recorder.Stats
 	}
@@ -85,7 +86,7 @@ func (h httpListeners) serve(path string, vol *volume.Volume, server *nbd.Server
 		Metrics: metrics.Handler(sources),
 		File:    control.Resolve(path),
 		FileID:  control.Identify(path),
-		Version: version(),
+		Version: version.Number(),
 		Started: time.Now(),
 		Logger:  log,
 	}

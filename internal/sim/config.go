@@ -24,6 +24,8 @@ type Config struct {
 	Fanout   uint64
 	Sizes    []Size
 	Policies []string
+	// RaiseSizes takes a fraction that is too small for a policy as the least that all can run.
+	RaiseSizes bool
 
 	// Clock2Q+ is run with each pair of these. An empty list means the server's value.
 	WindowPercents, HandLimits []int

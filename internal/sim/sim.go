@@ -70,21 +70,29 @@ func (e *experiment) open() error {
 	if !slices.Contains(policies, baseline) {
 		policies = append(slices.Clip(policies), baseline)
 	}
+	var kinds []kind
+	least := 0
+	for _, name := range policies {
+		k, err := kindOf(name)
+		if err != nil {
+			return err
+		}
+		kinds = append(kinds, k)
+		if e.RaiseSizes {
+			least = max(least, k.minEntries)
+		}
+	}
 	footprint, opened := len(e.keys.ids), map[int]bool{}
 	for _, size := range e.Sizes {
-		s := setup{entries: size.entries(footprint), footprint: footprint, nextUse: e.keys.nextUse}
+		s := setup{entries: max(size.entries(footprint), least), footprint: footprint, nextUse: e.keys.nextUse}
 		if opened[s.entries] {
 			continue
 		}
 		opened[s.entries] = true
-		for _, name := range policies {
-			k, err := kindOf(name)
-			if err != nil {
-				return err
-			}
+		for _, k := range kinds {
 			if s.entries < k.minEntries {
 				return fmt.Errorf("size %v of %d distinct keys at fanout %d is %d entries, and %s needs %d: raise --sizes or lower --fanout",
-					size, footprint, e.keys.fanout, s.entries, name, k.minEntries)
+					size, footprint, e.keys.fanout, s.entries, k.name, k.minEntries)
 			}
 			if err := e.openVariants(k, s); err != nil {
 				return err
