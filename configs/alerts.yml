@@ -25,7 +25,7 @@ groups:
         labels:
           severity: critical
         annotations:
-          summary: "{{ $labels.instance }} refuses writes for lack of space. Trim the disk, or free space on the host."
+          summary: "{{ $labels.instance }} refuses writes for lack of space. Make room before any repair, as operations.md says."
 
       # EINVAL and EPERM are a client's mistakes, and ENOTSUP only declines a FAST_ZERO.
       - alert: ThinbdIOErrors

@@ -43,13 +43,14 @@ func spaceProblems(s volume.Stats, hostFull bool) (problems []string) {
 	if s.Capacity > 0 {
 		switch percent := 100 * s.UsedBytes / s.Capacity; {
 		case percent >= store.NearlyFull:
-			problems = append(problems, fmt.Sprintf("it is nearly full, at %d%% of its capacity; trim the disk now, or new data will be refused", percent))
+			problems = append(problems, fmt.Sprintf("it is nearly full, at %d%% of its capacity; trim the disk now, "+
+				"or if writes have failed, see \"A full disk\" in operations.md before any repair", percent))
 		case percent >= store.RunningLow:
 			problems = append(problems, fmt.Sprintf("it is running out of space, at %d%% of its capacity; trim the disk to free some", percent))
 		}
 	}
 	if hostFull {
-		problems = append(problems, "the host's file system is full; free space there, or trim the disk")
+		problems = append(problems, "the host's file system is full; free space there before any repair on the disk")
 	}
 	return problems
 }

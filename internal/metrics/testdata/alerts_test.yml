@@ -56,7 +56,7 @@ tests:
         eval_time: 3m
         exp_alerts:
           - exp_labels: {instance: full, severity: critical}
-            exp_annotations: {summary: "full refuses writes for lack of space. Trim the disk, or free space on the host."}
+            exp_annotations: {summary: "full refuses writes for lack of space. Make room before any repair, as operations.md says."}
       - {alertname: ThinbdOutOfSpace, eval_time: 10m, exp_alerts: []}
   - name: failure and damage
     interval: 1m
