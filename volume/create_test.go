@@ -29,7 +29,6 @@ func TestCreateRefusesAndChangesNothing(t *testing.T) {
 		"1 PiB":      Create(path, CreateOptions{Size: MaxSize + 1, Force: true}),
 		"capacity":   Create(path, CreateOptions{Size: 1 << 20, Capacity: 5, Force: true}),
 		"neither":    Create(filepath.Dir(path), CreateOptions{Size: 1 << 20, Force: true}),
-		"next boot":  Create("/dev/thinbd-absent", CreateOptions{Size: 1 << 20}),
 		"no such":    Create(path+".d/disk.img", CreateOptions{Size: 1 << 20}),
 	} {
 		if err == nil || !strings.Contains(err.Error(), want) {
@@ -59,6 +58,20 @@ func TestADeviceWithDataNeedsForce(t *testing.T) {
 			must(t, CreateDevice(disk.Open(), CreateOptions{Size: 1 << 30, Force: true}))
 			mustBeSound(t, disk)
 		})
+	}
+}
+
+func TestCreateMakesNoFileAmongTheDevices(t *testing.T) {
+	if mounts, _ := os.ReadFile("/proc/self/mounts"); !bytes.Contains(mounts, []byte(" /dev ")) {
+		t.Skip("nothing is mounted at /dev")
+	}
+	const path = "/dev/thinbd-absent"
+	err := Create(path, CreateOptions{Size: 1 << 20})
+	if err == nil {
+		must(t, os.Remove(path))
+	}
+	if err == nil || !strings.Contains(err.Error(), "lost at the next boot") {
+		t.Errorf("got %v", err)
 	}
 }
 

@@ -40,7 +40,8 @@ func (v *Volume) recover(found store.Findings) error {
 	}
 	v.recovered = true
 	if !found.Clean {
-		v.log.Info().Int("log_records", found.Changes).Dur("took", time.Since(start)).Msg("recovered a volume that was not closed")
+		v.log.Info().Int("log_records", found.Changes).Stringer("took", time.Since(start).Round(time.Millisecond)).
+			Msg("recovered a volume that was not closed")
 	}
 	return nil
 }
