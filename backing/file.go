@@ -2,7 +2,6 @@ package backing
 
 import (
 	"errors"
-	"fmt"
 	"io"
 	"io/fs"
 	"os"
@@ -56,7 +55,7 @@ func OpenFile(path string, opts FileOptions) (Device, error) {
 	file, err := os.OpenFile(path, flags, 0)
 	switch {
 	case errors.Is(err, unix.EBUSY):
-		return nil, fmt.Errorf("%w: the device is mounted or held by another process", ErrInUse)
+		return nil, errDeviceHeld
 	case errors.Is(err, unix.EINVAL) && opts.Direct:
 		return nil, errors.New("its file system does not support direct I/O")
 	case err != nil:
@@ -69,24 +68,6 @@ func OpenFile(path string, opts FileOptions) (Device, error) {
 		return nil, err
 	}
 	return f, nil
-}
-
-func (f *hostFile) lock(readOnly bool) error {
-	inUse := fmt.Errorf("%w by another process", ErrInUse)
-	how := unix.LOCK_SH
-	if !readOnly {
-		how = unix.LOCK_EX
-		// Programs such as QEMU lock with fcntl, which flock does not see.
-		other := unix.Flock_t{Type: unix.F_WRLCK}
-		if unix.FcntlFlock(uintptr(f.fd), unix.F_OFD_GETLK, &other) == nil && other.Type != unix.F_UNLCK {
-			return inUse
-		}
-	}
-	err := unix.Flock(f.fd, how|unix.LOCK_NB)
-	if errors.Is(err, unix.EWOULDBLOCK) {
-		return inUse
-	}
-	return os.NewSyscallError("flock", err)
 }
 
 // withoutPath strips the path from err, since callers name the file themselves.

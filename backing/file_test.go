@@ -2,12 +2,9 @@ package backing
 
 import (
 	"bytes"
-	"errors"
 	"os"
 	"path/filepath"
 	"testing"
-
-	"golang.org/x/sys/unix"
 
 	"github.com/thinbd/thinbd/internal/aligned"
 	"github.com/thinbd/thinbd/internal/seed"
@@ -54,34 +51,5 @@ func TestLongWritesAreCutBetweenBlocks(t *testing.T) {
 		if n := bufferedCut(off, 1<<20); n < 1 || n > folioSize || (off+int64(n))%BlockSize != 0 {
 			t.Errorf("a write at %d is cut after %d bytes", off, n)
 		}
-	}
-}
-
-func TestOneWriterOrManyReaders(t *testing.T) {
-	path := filepath.Join(t.TempDir(), "file")
-	must(t, os.WriteFile(path, nil, 0o600))
-	for _, first := range []bool{false, true} {
-		held, err := OpenFile(path, FileOptions{ReadOnly: first})
-		must(t, err)
-		for _, second := range []bool{false, true} {
-			f, err := OpenFile(path, FileOptions{ReadOnly: second})
-			if err == nil {
-				must(t, f.Close())
-			}
-			if errors.Is(err, ErrInUse) == (first && second) {
-				t.Errorf("read-only %v, then %v: %v", first, second, err)
-			}
-		}
-		must(t, held.Close())
-	}
-}
-
-func TestAWriterRespectsFcntlLocks(t *testing.T) {
-	other, err := os.Create(filepath.Join(t.TempDir(), "file"))
-	must(t, err)
-	defer other.Close()
-	must(t, unix.FcntlFlock(other.Fd(), unix.F_OFD_SETLK, &unix.Flock_t{Type: unix.F_RDLCK, Start: 100, Len: 1}))
-	if _, err := OpenFile(other.Name(), FileOptions{}); !errors.Is(err, ErrInUse) {
-		t.Errorf("opening a locked file: %v", err)
 	}
 }

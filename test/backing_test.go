@@ -8,6 +8,11 @@ import (
 	"strconv"
 	"syscall"
 	"testing"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/thinbd/thinbd/volume"
 )
 
 func TestDirect(t *testing.T) {
@@ -70,4 +75,28 @@ func opensDirect(t *testing.T, s *server) bool {
 		}
 	}
 	return false
+}
+
+func TestAWriterShowsThroughAnotherNodeOfItsDevice(t *testing.T) {
+	device, node := loopDevice(t, 64*mib), filepath.Join(mountFS(t, "tmpfs", "tmpfs", "size=1m"), "node")
+	var stat unix.Stat_t
+	must(t, unix.Stat(device, &stat))
+	must(t, unix.Mknod(node, unix.S_IFBLK|0o600, int(stat.Rdev)))
+	thinbd(t, "create", device, "--size", "1G")
+	s := serve(t, device)
+	failsWith(t, 1, "in use", "check", node)
+	thinbd(t, "grow", node, "2G", "--control", s.printed("Control"))
+	s.stop()
+	if got := inspect(t, node).SizeBytes; got != 2<<30 {
+		t.Errorf("the disk has %d bytes", got)
+	}
+}
+
+func TestAPassingLockOnADeviceIsWaitedFor(t *testing.T) {
+	device := loopDevice(t, 64*mib)
+	probe, err := os.Open(device)
+	must(t, err)
+	must(t, unix.Flock(int(probe.Fd()), unix.LOCK_SH))
+	time.AfterFunc(200*time.Millisecond, func() { probe.Close() })
+	must(t, volume.Create(device, volume.CreateOptions{Size: 1 << 30}))
 }

@@ -51,7 +51,8 @@ func newCreateCommand() *cobra.Command {
 		Long: `Make an empty volume in a file or on a block device.
 
 A file that is not empty, or a device that starts with data, is refused without --force.
-One that a program has locked, as a server does, or a mounted device, is always refused.`,
+One that a program has locked, as a server does, or a mounted device, is always refused.
+All of a device, up to --capacity, then belongs to the volume: serving it discards what is unused.`,
 		Example: `  thinbd create disk.img --size 1T
   thinbd create disk.img --size 1T --capacity 100G`,
 		Args: oneFile,

@@ -135,3 +135,10 @@ disk.img: damaged (mapped: 8 KiB, extents: 2, tree pages: 1)
 		t.Errorf("got %v and:\n%s", err, &out)
 	}
 }
+
+func must(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}

@@ -136,7 +136,7 @@ func serve(ctx context.Context, path string, f *serveFlags, stdout io.Writer, lo
 		}
 	}()
 
-	server, err := nbd.NewServer(vol, nbd.Options{Name: f.name, ReadOnly: options.ReadOnly, TLS: tlsConfig, Logger: log})
+	server, err := nbd.NewServer(vol.Volume, nbd.Options{Name: f.name, ReadOnly: options.ReadOnly, TLS: tlsConfig, Logger: log})
 	if err != nil {
 		return err
 	}

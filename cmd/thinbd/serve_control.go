@@ -13,7 +13,6 @@ import (
 	"github.com/thinbd/thinbd/internal/metrics"
 	"github.com/thinbd/thinbd/internal/version"
 	"github.com/thinbd/thinbd/nbd"
-	"github.com/thinbd/thinbd/volume"
 )
 
 // httpListeners are the sockets that operators and their monitoring connect to.
@@ -73,7 +72,7 @@ func (h httpListeners) close() {
 }
 
 // serve answers on the listeners until stop is called.
-func (h httpListeners) serve(path string, vol *volume.Volume, server *nbd.Server, watch *observers, log zerolog.Logger) (stop func()) {
+func (h httpListeners) serve(path string, vol servedVolume, server *nbd.Server, watch *observers, log zerolog.Logger) (stop func()) {
 	sources := metrics.Sources{Volume: vol.Stats, NBD: server.Stats, Advice: watch.advisor.Advise, Version: version.Number()}
 	if watch.recorder != nil {
 		sources.Trace = watch.recorder.Stats
@@ -85,7 +84,7 @@ func (h httpListeners) serve(path string, vol *volume.Volume, server *nbd.Server
 		Trace:   sources.Trace,
 		Metrics: metrics.Handler(sources),
 		File:    control.Resolve(path),
-		FileID:  control.Identify(path),
+		FileID:  vol.fileID,
 		Version: version.Number(),
 		Started: time.Now(),
 		Logger:  log,

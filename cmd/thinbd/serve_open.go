@@ -8,41 +8,64 @@ import (
 
 	"github.com/thinbd/thinbd/backing"
 	"github.com/thinbd/thinbd/internal/bytesize"
+	"github.com/thinbd/thinbd/internal/control"
 	"github.com/thinbd/thinbd/volume"
 )
 
+// servedVolume is an open volume, and which file that is.
+type servedVolume struct {
+	*volume.Volume
+	fileID control.FileID
+}
+
+// openToServe fails if path does not name one file throughout, as a recovery
+// can take seconds.
+func openToServe(path string, options volume.Options) (servedVolume, error) {
+	id := control.Identify(path)
+	v, err := openVolume(path, options)
+	if err == nil && control.Identify(path) != id {
+		return servedVolume{}, errors.Join(fmt.Errorf("%s was renamed or replaced while it was being opened; start again", path), v.Close())
+	}
+	return servedVolume{v, id}, err
+}
+
 // openOrCreate opens the volume at path, and creates it first only if nothing
 // at all is there.
-func openOrCreate(path string, sizes sizeFlags, options volume.Options) (*volume.Volume, error) {
+func openOrCreate(path string, sizes sizeFlags, options volume.Options) (servedVolume, error) {
 	if _, err := os.Lstat(path); errors.Is(err, fs.ErrNotExist) {
 		return createAndOpen(path, sizes, options)
 	}
 	if err := matchExisting(path, sizes); err != nil {
-		return nil, err
+		return servedVolume{}, err
 	}
-	return openVolume(path, options)
+	return openToServe(path, options)
 }
 
-func createAndOpen(path string, sizes sizeFlags, options volume.Options) (*volume.Volume, error) {
+func createAndOpen(path string, sizes sizeFlags, options volume.Options) (servedVolume, error) {
 	switch {
 	case options.ReadOnly:
-		return nil, fmt.Errorf("%s does not exist, and --read-only never creates a volume; check the path", path)
+		return servedVolume{}, fmt.Errorf("%s does not exist, and --read-only never creates a volume; check the path", path)
 	case sizes.size == 0:
-		return nil, fmt.Errorf("%s does not exist; check the path, or add --size to create it", path)
+		return servedVolume{}, fmt.Errorf("%s does not exist; check the path, or add --size to create it", path)
 	}
 	if err := createVolume(path, sizes, false); err != nil {
-		return nil, err
+		return servedVolume{}, err
 	}
-	v, err := openVolume(path, options)
+	created := control.Identify(path)
+	v, err := openToServe(path, options)
 	if err != nil {
-		return nil, errors.Join(err, removeUnused(path))
+		return servedVolume{}, errors.Join(err, removeUnused(path, created))
 	}
 	options.Logger.Info().Str("file", path).Int64("size_bytes", sizes.size).Msg("created the volume")
 	return v, nil
 }
 
-// removeUnused removes a new volume, unless another server has got to it.
-func removeUnused(path string) error {
+// removeUnused removes a new volume, unless another server has got to it, or
+// its name has gone to another file.
+func removeUnused(path string, created control.FileID) error {
+	if control.Identify(path) != created {
+		return nil
+	}
 	held, err := backing.OpenFile(path, backing.FileOptions{})
 	if errors.Is(err, backing.ErrInUse) {
 		return nil
