@@ -3,6 +3,7 @@ package test
 import (
 	"fmt"
 	"os"
+	"syscall"
 	"testing"
 )
 
@@ -41,4 +42,18 @@ func TestLinuxKeepsExt4AcrossARestart(t *testing.T) {
 	if verified != len(rounds) {
 		t.Errorf("the guest verified %d of %d rounds", verified, len(rounds))
 	}
+}
+
+func TestLinuxRecoversFromACrashWithRequestsInFlight(t *testing.T) {
+	slow(t)
+	s := serve(t, newPath(t), "--size", "1G")
+	runGuest(t, s, "crash.sh", nil, map[string]func(){
+		"pause": func() { must(t, s.cmd.Process.Signal(syscall.SIGSTOP)) },
+		"crash": func() {
+			s.kill()
+			s.start()
+		},
+	})
+	s.stop()
+	inspect(t, s.disk)
 }
