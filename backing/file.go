@@ -64,7 +64,7 @@ func OpenFile(path string, opts FileOptions) (Device, error) {
 
 	f := &hostFile{file: file, fd: int(file.Fd()), device: device, direct: opts.Direct}
 	if err := f.lock(opts.ReadOnly); err != nil {
-		_ = file.Close() // nothing was written
+		_ = f.Close() // nothing was written
 		return nil, err
 	}
 	return f, nil
@@ -182,7 +182,10 @@ func (f *hostFile) Stat() (DeviceInfo, error) {
 func (f *hostFile) Truncate(size int64) error { return f.file.Truncate(size) }
 
 // Close releases the lock. It does not sync.
-func (f *hostFile) Close() error { return f.file.Close() }
+func (f *hostFile) Close() error {
+	f.unlock()
+	return f.file.Close()
+}
 
 // uninterrupted repeats a system call that a signal cut short.
 func uninterrupted(name string, call func() error) error {

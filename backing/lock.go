@@ -81,6 +81,17 @@ func (f *hostFile) flock(how int, fcntlType int16) error {
 	return nil
 }
 
+// unlock does not leave the locks to close, since a child process shares them
+// between its fork and its exec. If it fails, close is all there is.
+func (f *hostFile) unlock() {
+	if raw, err := f.file.SyscallConn(); err == nil {
+		_ = raw.Control(func(fd uintptr) {
+			_ = unix.FcntlFlock(fd, unix.F_OFD_SETLK, &unix.Flock_t{Type: unix.F_UNLCK})
+			_ = unix.Flock(int(fd), unix.LOCK_UN)
+		})
+	}
+}
+
 // patiently repeats try while it finds the device in use, for up to deviceWait.
 func patiently(try func() error) error {
 	for deadline := time.Now().Add(deviceWait); ; time.Sleep(deviceWait / 100) {

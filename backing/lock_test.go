@@ -61,3 +61,17 @@ func TestAFileRemovedBeforeItIsLockedIsRefused(t *testing.T) {
 		t.Errorf("got %v", err)
 	}
 }
+
+func TestCloseUnlocksWhileAChildHasTheDescriptor(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "file")
+	must(t, os.WriteFile(path, nil, 0o600))
+	first, err := OpenFile(path, FileOptions{})
+	must(t, err)
+	inherited, err := unix.Dup(first.(*hostFile).fd)
+	must(t, err)
+	defer unix.Close(inherited)
+	must(t, first.Close())
+	second, err := OpenFile(path, FileOptions{})
+	must(t, err)
+	must(t, second.Close())
+}
