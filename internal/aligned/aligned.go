@@ -51,8 +51,11 @@ func IsZero(p []byte) bool { return bytes.Equal(p, zeros[:len(p)]) }
 // WriteZeros writes length zero bytes at off.
 func WriteZeros(w io.WriterAt, off, length int64) error {
 	for end := off + length; off < end; off += ChunkSize {
-		if _, err := w.WriteAt(Zeros(end-off), off); err != nil {
+		p := Zeros(end - off)
+		if n, err := w.WriteAt(p, off); err != nil {
 			return err
+		} else if n < len(p) {
+			return io.ErrShortWrite
 		}
 	}
 	return nil
