@@ -1,7 +1,6 @@
 package test
 
 import (
-	"fmt"
 	"os"
 	"strings"
 	"testing"
@@ -9,13 +8,19 @@ import (
 	"golang.org/x/sys/unix"
 )
 
+// exportSize returns the size that a new connection sees.
+func exportSize(t *testing.T, s *server) int64 {
+	t.Helper()
+	return runJSON[int64](t, "nbdinfo", "--size", s.uri)
+}
+
 func TestGrow(t *testing.T) {
 	path := newPath(t)
 	s := serve(t, path, "--size", "1M")
 	size := func(want int64) {
 		t.Helper()
-		if got := strings.TrimSpace(run(t, "nbdinfo", "--size", s.uri)); got != fmt.Sprint(want) {
-			t.Fatalf("a new connection sees %s bytes, want %d", got, want)
+		if got := exportSize(t, s); got != want {
+			t.Fatalf("a new connection sees %d bytes, want %d", got, want)
 		}
 	}
 	qemuIO(t, s.uri, "write -P 1 0 1M")
@@ -58,8 +63,8 @@ func TestGrowRefusesAnotherVolumesServer(t *testing.T) {
 	mine, other := serve(t, newPath(t), "--size", "1M"), serve(t, newPath(t), "--size", "1M")
 	must(t, os.Rename(other.disk, other.disk+".moved"))
 	r := try(t, thinbdPath(t), "grow", mine.disk, "2M", "--control", other.printed("Control"))
-	if size := strings.TrimSpace(run(t, "nbdinfo", "--size", other.uri)); r.status != 1 || size != fmt.Sprint(mib) {
-		t.Errorf("the other disk has %s bytes, after %+v", size, r)
+	if size := exportSize(t, other); r.status != 1 || size != mib {
+		t.Errorf("the other disk has %d bytes, after %+v", size, r)
 	}
 	must(t, os.Rename(other.disk+".moved", other.disk))
 }
@@ -74,8 +79,8 @@ func TestGrowRefusesTheServerOfAFormerName(t *testing.T) {
 	failsWith(t, 1, "does not serve", "grow", former.disk, "2M")
 	thinbd(t, "grow", former.disk, "3M", "--control", present.printed("Control"))
 	for s, want := range map[*server]int64{former: mib, present: 3 * mib} {
-		if size := strings.TrimSpace(run(t, "nbdinfo", "--size", s.uri)); size != fmt.Sprint(want) {
-			t.Errorf("the disk first named %s has %s bytes, want %d", s.disk, size, want)
+		if size := exportSize(t, s); size != want {
+			t.Errorf("the disk first named %s has %d bytes, want %d", s.disk, size, want)
 		}
 	}
 }

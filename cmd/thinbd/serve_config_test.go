@@ -16,39 +16,29 @@ import (
 func fileText(t *testing.T, path string) string {
 	t.Helper()
 	text, err := os.ReadFile(path)
-	if err != nil {
-		t.Fatal(err)
-	}
+	must(t, err)
 	return string(text)
 }
 
 func writeConfig(t *testing.T, text string) string {
 	t.Helper()
 	path := filepath.Join(t.TempDir(), "a.toml")
-	if err := os.WriteFile(path, []byte(text), 0o600); err != nil {
-		t.Fatal(err)
-	}
+	must(t, os.WriteFile(path, []byte(text), 0o600))
 	return path
 }
 
 // configure goes as far as serve does before it opens anything.
 func configure(t *testing.T, text string, args ...string) (*serveFlags, *pflag.FlagSet) {
 	t.Helper()
-	check := func(err error) {
-		t.Helper()
-		if err != nil {
-			t.Fatal(err)
-		}
-	}
 	f, flags := new(serveFlags), pflag.NewFlagSet("serve", pflag.ContinueOnError)
 	f.register(flags)
-	check(flags.Parse(append(args, "--config", writeConfig(t, text))))
+	must(t, flags.Parse(append(args, "--config", writeConfig(t, text))))
 	f.file = flags.Arg(0)
 	_, err := f.loadConfig(flags)
-	check(err)
-	check(f.resolve(flags))
+	must(t, err)
+	must(t, f.resolve(flags))
 	_, err = f.log.newLogger(zerolog.Nop())
-	check(err)
+	must(t, err)
 	return f, flags
 }
 
@@ -72,9 +62,7 @@ func TestConfigAsEditorsSaveIt(t *testing.T) {
 	const plain = "# é\nfile = '/d'\nsize = 1_048_576\ncache = \"1.5mIb\"\ndirect = true\ndirty-age = '1m'\ndirty-low = 5"
 	windows := strings.ReplaceAll(plain, "\n", "\r\n")
 	utf16, err := unicode.UTF16(unicode.LittleEndian, unicode.UseBOM).NewEncoder().String(windows)
-	if err != nil {
-		t.Fatal(err)
-	}
+	must(t, err)
 	for _, text := range []string{plain, windows, "\ufeff" + windows, utf16} {
 		f, _ := configure(t, text)
 		if v := f.volume; f.file != "/d" || f.sizes.size != 1<<20 || v.CacheSize != 3<<19 || !v.Direct || v.DirtyAge != time.Minute || v.DirtyLow != 5 {

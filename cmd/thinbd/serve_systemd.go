@@ -18,7 +18,7 @@ import (
 const unitControlVariable = "THINBD_UNIT_CONTROL"
 
 // listenForUnitControl returns nil if no second socket is wanted, or if the
-// first is in the same folder and would be taken for another server.
+// first is in the same folder already, and may have the same path.
 func listenForUnitControl(first net.Listener) (net.Listener, error) {
 	path := os.Getenv(unitControlVariable)
 	folder := func(path string) string { return filepath.Dir(control.Resolve(path)) }

@@ -184,10 +184,8 @@ func (r *Recorder) write(batch []trace.Request, dropped uint64) error {
 		}
 		r.mu.Unlock()
 	}
-	if dropped > 0 {
-		if err := r.encoder.Dropped(dropped); err != nil {
-			return err
-		}
+	if err := r.encoder.Dropped(dropped); err != nil {
+		return err
 	}
 	return r.flush()
 }

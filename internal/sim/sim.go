@@ -70,14 +70,14 @@ func (e *experiment) open() error {
 	if !slices.Contains(policies, baseline) {
 		policies = append(slices.Clip(policies), baseline)
 	}
-	var kinds []kind
+	var chosen []kind
 	least := 0
 	for _, name := range policies {
 		k, err := kindOf(name)
 		if err != nil {
 			return err
 		}
-		kinds = append(kinds, k)
+		chosen = append(chosen, k)
 		if e.RaiseSizes {
 			least = max(least, k.minEntries)
 		}
@@ -89,7 +89,7 @@ func (e *experiment) open() error {
 			continue
 		}
 		opened[s.entries] = true
-		for _, k := range kinds {
+		for _, k := range chosen {
 			if s.entries < k.minEntries {
 				return fmt.Errorf("size %v of %d distinct keys at fanout %d is %d entries, and %s needs %d: raise --sizes or lower --fanout",
 					size, footprint, e.keys.fanout, s.entries, k.name, k.minEntries)
