@@ -11,6 +11,7 @@ func (c *conn) admit(h header, n int) *request {
 			if buf, ok := c.takeBuffer(n); ok {
 				r := c.takeRequest()
 				r.header, r.buf, r.arrived = h, buf, c.in.arrived
+				c.count(r)
 				return r
 			}
 		}
@@ -26,7 +27,6 @@ func (c *conn) admit(h header, n int) *request {
 
 // takeRequest needs c.mu held.
 func (c *conn) takeRequest() *request {
-	c.inFlight++
 	if last := len(c.spare) - 1; last >= 0 {
 		r := c.spare[last]
 		c.spare = c.spare[:last]
@@ -40,10 +40,26 @@ func (c *conn) takeRequest() *request {
 // freeRequest needs c.mu held.
 func (c *conn) freeRequest(r *request) {
 	c.freeBuffer(r)
+	c.uncount(r)
 	*r = request{work: r.work}
 	c.spare = append(c.spare, r)
-	c.inFlight--
-	c.freed.Signal()
+}
+
+// uncount takes r out of the count of requests in flight. It needs c.mu held.
+func (c *conn) uncount(r *request) {
+	if r.counted {
+		r.counted = false
+		c.inFlight--
+		c.freed.Signal()
+	}
+}
+
+// count undoes uncount, even past the limit. It needs c.mu held.
+func (c *conn) count(r *request) {
+	if !r.counted {
+		r.counted = true
+		c.inFlight++
+	}
 }
 
 // takeBuffer needs c.mu held.
@@ -70,14 +86,17 @@ func (c *conn) takeBuffer(n int) (buffer, bool) {
 
 // freeBuffer needs c.mu held.
 func (c *conn) freeBuffer(r *request) {
-	switch {
+	switch lender := r.buf.lender; {
 	case r.buf.data == nil:
 		return
-	case r.buf.borrowed:
-		c.srv.pool.give(r.buf)
+	case lender == nil:
+		c.own.give(r.buf)
+	case lender == &c.srv.pool:
+		lender.give(r.buf)
 		c.borrowed -= roundUp(cap(r.buf.data))
 	default:
-		c.own.give(r.buf)
+		lender.give(r.buf)
+		lender.shrink()
 	}
 	r.buf = buffer{}
 	c.freed.Signal()

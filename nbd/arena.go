@@ -8,9 +8,9 @@ import (
 // buffer is a piece of an arena. The zero buffer is empty. Its data may be
 // shortened, since the capacity tells what to give back.
 type buffer struct {
-	data     []byte
-	start    int
-	borrowed bool // from the pool
+	data   []byte
+	start  int
+	lender *pool // nil if it is from the connection's own arena
 }
 
 // span is the free range [start, end) of an arena.
@@ -70,8 +70,10 @@ func (a *arena) unused() bool {
 
 func (a *arena) close() { unmapMemory(a.mem) }
 
-// pool is the arena that all connections borrow from. Nobody waits for it.
+// pool is an arena that all connections borrow from. Nobody waits for it.
 type pool struct {
+	size int
+
 	mu    sync.Mutex // guards arena; taken after conn.mu
 	arena *arena     // mapped on demand
 }
@@ -80,14 +82,16 @@ func (p *pool) take(n int) (buffer, bool) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if p.arena == nil {
-		a, err := newArena(poolSize)
+		a, err := newArena(p.size)
 		if err != nil {
-			return buffer{}, false // the connection's allowance will do
+			return buffer{}, false // the connection's own memory will do
 		}
 		p.arena = a
 	}
 	b, ok := p.arena.take(n)
-	b.borrowed = ok
+	if ok {
+		b.lender = p
+	}
 	return b, ok
 }
 

@@ -25,11 +25,12 @@ type conn struct {
 	slow    *request // the latest request that needs a worker, until it has one
 	batched int      // what the replies queued since the reader last flushed count for
 
-	reader     func() // c.read, kept so that starting it allocates nothing
-	relief     relief
-	relieved   chan struct{} // tells a former reader that it counts as a worker
-	readerDone chan error
-	workers    sync.WaitGroup
+	reader      func() // c.read, kept so that starting it allocates nothing
+	relief      relief
+	relieved    chan struct{} // tells a former reader that it counts as a worker
+	readerEnded chan struct{} // closed once readErr is set, and no request will follow
+	readErr     error
+	workers     sync.WaitGroup
 
 	mu       sync.Mutex // guards the fields from here to sending
 	freed    sync.Cond  // tells the reader that a request or buffer is free
@@ -98,16 +99,16 @@ func (c *conn) transmit() error {
 	c.own, c.in = own, input{sock: c.sock, buf: inputBuf.data}
 	c.sock.beforeWait = c.flushBatch
 
-	c.relieved, c.readerDone = make(chan struct{}, maxInFlight), make(chan error, 1)
+	c.relieved, c.readerEnded = make(chan struct{}, maxInFlight), make(chan struct{})
 	c.reader = c.read
 	c.relief.init(c.takeOver)
 	c.read()
-	err = <-c.readerDone
+	<-c.readerEnded
 	c.relief.timer.Stop()
 	c.sock.beforeWait = nil
 	c.workers.Wait()
 
-	switch {
+	switch err = c.readErr; {
 	case err == nil:
 		return nil // after DISC the client need not wait for replies
 	case c.sendErr != nil:

@@ -43,6 +43,11 @@ const (
 	maxBorrowed = maxPayload
 	inputSize   = 128 << 10
 
+	// Writes that wait for space move to a pool of their own. Each takes at
+	// least waiterCost of it, which bounds their goroutines too.
+	waitingSize = 256 << 20
+	waiterCost  = 16 << 10
+
 	// The reader sends once it has queued batchReplies replies or batchSize of
 	// read data, even though more requests are waiting. Longer batches save
 	// little, and leave the client idle until they end.

@@ -48,7 +48,7 @@ func (c *conn) endPiece(whole, piece *request) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if piece != nil {
-		if whole.err == nil {
+		if whole.err == nil || unanswered(piece.err) {
 			whole.err = piece.err
 		}
 		c.freeRequest(piece)

@@ -13,7 +13,8 @@ func (c *conn) read() {
 	if err := c.readRequests(); !errors.Is(err, errRelieved) {
 		c.startWorker()
 		c.flushBatch()
-		c.readerDone <- err
+		c.readErr = err
+		close(c.readerEnded)
 	}
 }
 

@@ -1,6 +1,7 @@
 package nbd
 
 import (
+	"errors"
 	"fmt"
 	"time"
 )
@@ -35,6 +36,7 @@ type request struct {
 	err     error         // what the reply will report
 	applied bool          // nothing is left to do but the sync for FUA
 	arrived time.Duration // by clock
+	counted bool          // in conn.inFlight, as all but waiting writes are; guarded by conn.mu
 
 	// A long write is served as several requests that point to the whole.
 	// conn.mu guards the whole's pieces and err until pieces is zero.
@@ -53,6 +55,16 @@ type request struct {
 
 func (h *header) needsSync() bool {
 	return h.cmd == cmdFlush || h.cmd.modifies() && h.flags&cmdFlagFUA != 0
+}
+
+// errAbandoned ends a request that the server gives up without a verdict.
+var errAbandoned = errors.New("request abandoned")
+
+// unanswered reports whether a request that ended with err gets no reply. Linux
+// takes any error for final, but sends an unanswered request again if it is
+// given a new connection.
+func unanswered(err error) bool {
+	return err != nil && (errors.Is(err, errAbandoned) || errors.Is(err, errCutShort))
 }
 
 // streamed reports whether r is a read too long for its buffer.

@@ -15,6 +15,7 @@ func (c *conn) enqueue(r *request) {
 	if !r.answersWithData() || r.err != nil {
 		c.freeBuffer(r)
 	}
+	c.count(r) // so that a client which takes no replies cannot pile them up
 	c.queue = append(c.queue, r)
 }
 
@@ -53,9 +54,11 @@ func (c *conn) flush() {
 
 func (c *conn) sendBatch() {
 	for _, r := range c.batch {
-		if c.structured && r.answersWithData() {
+		switch {
+		case unanswered(r.err):
+		case c.structured && r.answersWithData():
 			c.addChunks(r)
-		} else {
+		default:
 			c.addSimpleReply(r)
 		}
 	}

@@ -30,6 +30,11 @@ type Options struct {
 	// decide whether clients need certificates.
 	TLS *tls.Config
 
+	// FullWait is how long a change that the backend refuses for lack of space
+	// is tried again, before the client gets ENOSPC. Other requests are served
+	// meanwhile. Waiting writes take up to 256 MiB of memory.
+	FullWait time.Duration
+
 	// Logger is told of connections and, at a limited rate, of the cause of
 	// each error that a client gets.
 	Logger zerolog.Logger
@@ -41,6 +46,8 @@ func (o Options) validate() error {
 		return fmt.Errorf("export name is %d bytes long; the limit is %d", len(o.Name), maxStringSize)
 	case !utf8.ValidString(o.Name) || strings.ContainsRune(o.Name, 0):
 		return fmt.Errorf("export name %q must be UTF-8 without NUL", o.Name)
+	case o.FullWait < 0:
+		return fmt.Errorf("the wait for space, %s, is negative", o.FullWait)
 	case o.TLS != nil && len(o.TLS.Certificates) == 0 && o.TLS.GetCertificate == nil && o.TLS.GetConfigForClient == nil:
 		return errors.New("the TLS configuration has no certificate")
 	}
@@ -52,12 +59,13 @@ type Server struct {
 	export      *export
 	tls         *tls.Config // nil without TLS
 	pool        pool
+	room        waitingRoom
 	workerSlots chan struct{} // holds a token for each worker in the backend
 
 	// The throttles are separate so that a noisy client cannot hide a
 	// failing disk.
-	log                               zerolog.Logger
-	backendLog, clientLog, sessionLog *throttle
+	log                                         zerolog.Logger
+	backendLog, clientLog, sessionLog, spaceLog *throttle
 
 	mu        sync.Mutex // guards the fields below and the closing of stopping
 	listeners map[*net.Listener]struct{}
@@ -81,11 +89,14 @@ func NewServer(b Backend, opts Options) (*Server, error) {
 	return &Server{
 		export:      newExport(b, opts),
 		tls:         withFullRecords(opts.TLS),
+		pool:        pool{size: poolSize},
+		room:        waitingRoom{limit: opts.FullWait, payloads: pool{size: waitingSize}, turn: make(chan struct{}, 1)},
 		workerSlots: make(chan struct{}, maxWorkers),
 		log:         opts.Logger,
 		backendLog:  newThrottle(),
 		clientLog:   newThrottle(),
 		sessionLog:  newThrottle(),
+		spaceLog:    newThrottle(),
 		listeners:   make(map[*net.Listener]struct{}),
 		conns:       make(map[*conn]struct{}),
 		stopping:    make(chan struct{}),
@@ -178,7 +189,8 @@ func (s *Server) open(nc net.Conn) {
 
 // Shutdown closes the listeners, answers the requests that the server has
 // begun to receive, and closes the connections. Stalled clients delay it by
-// about two seconds at most. It does not sync the backend.
+// about two seconds at most. A write whose payload does not arrive in that
+// time, or that waits for space, gets no reply. It does not sync the backend.
 //
 // If ctx ends first, Shutdown closes the connections at once and returns
 // ctx's error. It waits for the backend even then: when Shutdown returns, no

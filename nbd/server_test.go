@@ -8,6 +8,7 @@ import (
 	"os"
 	"strings"
 	"syscall"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -18,6 +19,9 @@ import (
 func TestNewServerRefusesBadInput(t *testing.T) {
 	if _, err := NewServer(nil, Options{}); err == nil {
 		t.Error("accepted a nil backend")
+	}
+	if _, err := NewServer(newMemDisk(0), Options{FullWait: -1}); err == nil {
+		t.Error("accepted a negative wait")
 	}
 	for _, name := range []string{strings.Repeat("n", maxStringSize+1), "a\x00b", "\xff"} {
 		if _, err := NewServer(newMemDisk(0), Options{Name: name}); err == nil {
@@ -149,6 +153,22 @@ func TestTruncatedWriteIsNotApplied(t *testing.T) {
 			t.Error("the disk changed")
 		}
 	})
+}
+
+func TestAWriteThatAStopCutsShortGetsNoReply(t *testing.T) {
+	for _, length := range []int{blockSize, 3 * pieceSize} {
+		synctest.Test(t, func(t *testing.T) {
+			d := newMemDisk(length)
+			d.hook = fullUntil(new(atomic.Bool)) // a piece's error must not become the reply
+			s, connect := pipeServer(t, fullDisk{d}, Options{})
+			c := connect()
+			c.info(optGo, "")
+			c.send(header{cmd: cmdWrite, length: uint32(length)}, noise(length/2))
+			synctest.Wait()
+			go func() { must(t, s.Shutdown(t.Context())) }()
+			c.expectClosed()
+		})
+	}
 }
 
 func TestStalledClientsDelayNeitherOthersNorShutdown(t *testing.T) {

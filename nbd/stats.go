@@ -14,6 +14,9 @@ type Stats struct {
 	// Commands has an element for each command that gets a reply, and one
 	// named "UNKNOWN" for all that the server does not know.
 	Commands []CommandStats
+	// WaitingWrites is how many changes wait for space now, under
+	// [Options.FullWait]. A write counts once for each MiB.
+	WaitingWrites int
 }
 
 // Client is one connection. A client may open several.
@@ -38,7 +41,7 @@ type CommandStats struct {
 // Stats returns a snapshot. It takes time in proportion to the number of
 // connections.
 func (s *Server) Stats() Stats {
-	var stats Stats
+	stats := Stats{WaitingWrites: s.room.count()}
 	s.mu.Lock()
 	total := s.departed
 	for c := range s.conns {

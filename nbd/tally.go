@@ -1,7 +1,6 @@
 package nbd
 
 import (
-	"errors"
 	"math/bits"
 	"slices"
 	"time"
@@ -36,8 +35,8 @@ func (t *tally) of(cmd command) *commandTally {
 	return &t[len(talliedCommands)]
 }
 
-// count leaves out the requests of a client that went away in the middle,
-// which would otherwise look like errors of the disk.
+// count leaves out the requests that get no reply, which would otherwise look
+// like errors of the disk.
 func (t *tally) count(batch []*request, now time.Duration) {
 	for _, r := range batch {
 		c := t.of(r.cmd)
@@ -48,7 +47,7 @@ func (t *tally) count(batch []*request, now time.Duration) {
 			if r.cmd != cmdFlush {
 				c.bytes += uint64(r.length)
 			}
-		case errors.Is(r.err, errAbandoned), errors.Is(r.err, errCutShort):
+		case unanswered(r.err):
 			continue
 		default:
 			c.countError(r.err)

@@ -1,9 +1,7 @@
 package nbd
 
 import (
-	"errors"
 	"fmt"
-	"net"
 )
 
 // work is a worker's goroutine. It gives up its slot before it touches the
@@ -45,6 +43,9 @@ func (c *conn) perform(r *request) {
 	if !r.applied {
 		r.err = c.apply(r)
 	}
+	if c.srv.room.limit > 0 && r.cmd.modifies() && lacksSpace(r.err) {
+		r.err = c.awaitSpace(r)
+	}
 	if r.err == nil && r.needsSync() && !c.export.readOnly {
 		c.mu.Lock()
 		c.freeBuffer(r)
@@ -53,7 +54,7 @@ func (c *conn) perform(r *request) {
 			r.err = fmt.Errorf("sync: %w", err)
 		}
 	}
-	if r.err != nil && !errors.Is(r.err, errAbandoned) {
+	if r.err != nil && !unanswered(r.err) {
 		c.logFailure(r, r.err)
 	}
 }
@@ -86,8 +87,6 @@ func (c *conn) apply(r *request) error {
 		return e.zeroer.Zero(off, length)
 	}
 }
-
-var errAbandoned = fmt.Errorf("request abandoned: %w", net.ErrClosed)
 
 // eachPiece covers r's range with calls of f on r's buffer: one call if the
 // buffer is long enough.

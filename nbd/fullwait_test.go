@@ -1,0 +1,132 @@
+package nbd
+
+import (
+	"bytes"
+	"context"
+	"sync/atomic"
+	"syscall"
+	"testing"
+	"testing/synctest"
+	"time"
+)
+
+// fullUntil is the hook of a disk that is full until room is set, as a trim sets it.
+func fullUntil(room *atomic.Bool) func(call) error {
+	return func(c call) error {
+		switch c.method {
+		case "Trim":
+			room.Store(true)
+		case "WriteAt", "TryWriteAt", "Provision":
+			if !room.Load() {
+				return syscall.ENOSPC
+			}
+		}
+		return nil
+	}
+}
+
+func (f *fixture) awaitWaiting(n int) {
+	f.t.Helper()
+	eventually(f.t, "the writes wait", func() bool { return f.Stats().WaitingWrites >= n })
+}
+
+func TestRequestsGoOnBehindWaitingWrites(t *testing.T) {
+	for name, c := range map[string]struct{ writes, length int }{
+		"more than there are workers":   {3 * maxWorkers, blockSize},
+		"more than a connection holds":  {maxInFlight + 10, ownPieceSize + blockSize},
+		"more than one piece at a time": {3, 3*pieceSize + 1},
+	} {
+		t.Run(name, func(t *testing.T) {
+			want := noise(c.writes * c.length)
+			d := newMemDisk(len(want) + blockSize)
+			d.hook = fullUntil(new(atomic.Bool))
+			f := serve(t, fullDisk{d}, Options{FullWait: time.Hour})
+			writer := f.attach()
+			for off := 0; off < len(want); off += c.length {
+				writer.send(header{cmd: cmdWrite, flags: cmdFlagFUA, cookie: 1, offset: uint64(off), length: uint32(c.length)}, want[off:][:c.length])
+			}
+			f.awaitWaiting(c.writes)
+			for _, client := range []*client{writer, f.attach()} {
+				client.expectContent(0, make([]byte, pieceSize))
+				client.do(header{cmd: cmdFlush}, statusOK)
+			}
+
+			writer.send(header{cmd: cmdTrim, cookie: 1, offset: uint64(len(want)), length: blockSize}, nil)
+			for range c.writes + 1 {
+				writer.expectReply(1, statusOK)
+			}
+			if !bytes.HasPrefix(d.content(), want) {
+				t.Error("the writes did not all land")
+			}
+			eventually(t, "nothing is held", func() bool { return f.usage() == usage{} && len(f.workerSlots) == 0 })
+			if f.Stats().WaitingWrites != 0 || f.room.payloads.arena != nil || f.logs.count("writes are waiting for space") != 1 {
+				t.Errorf("%d writes still wait; the log has:\n%s", f.Stats().WaitingWrites, &f.logs.buf)
+			}
+		})
+	}
+}
+
+func TestAFullWaitingRoomHoldsUpOnlyTheWritersConnection(t *testing.T) {
+	d := newMemDisk(2 * blockSize)
+	d.hook = fullUntil(new(atomic.Bool))
+	f := serve(t, fullDisk{d}, Options{FullWait: time.Hour})
+	f.room.payloads.arena = &arena{}
+	var writers []*client
+	for range maxWorkers/maxInFlight + 1 {
+		c := f.attach()
+		for range maxInFlight {
+			c.send(header{cmd: cmdWrite, length: 1}, []byte{1})
+		}
+		writers = append(writers, c)
+	}
+	f.awaitWaiting(len(writers) * maxInFlight)
+	f.attach().do(header{cmd: cmdTrim, offset: blockSize, length: blockSize}, statusOK)
+	for _, c := range writers {
+		for range maxInFlight {
+			c.expectReply(0, statusOK)
+		}
+	}
+}
+
+func TestHowAWaitEnds(t *testing.T) {
+	const limit, writes = time.Minute, 3
+	refused := func(c *client) {
+		for range writes {
+			c.expectReply(0, statusNoSpace)
+		}
+	}
+	for name, c := range map[string]struct {
+		end  func(*Server, *client)
+		took time.Duration
+	}{
+		"its time is up": {func(_ *Server, c *client) { refused(c) }, limit},
+		"the client leaves": {func(_ *Server, c *client) {
+			c.send(header{cmd: cmdDisc}, nil)
+			refused(c)
+		}, 0},
+		"the server stops": {func(s *Server, c *client) {
+			must(t, s.Shutdown(context.Background()))
+			c.expectClosed()
+		}, 0},
+	} {
+		t.Run(name, func(t *testing.T) {
+			synctest.Test(t, func(t *testing.T) {
+				d := newMemDisk(blockSize)
+				d.hook = fullUntil(new(atomic.Bool))
+				s, connect := pipeServer(t, fullDisk{d}, Options{FullWait: limit})
+				client, start := connect(), time.Now()
+				client.info(optGo, "")
+				client.send(header{cmd: cmdWriteZeroes, flags: cmdFlagNoHole, length: 1}, nil)
+				for range writes - 1 {
+					client.send(header{cmd: cmdWrite, length: 1}, []byte{1})
+				}
+				synctest.Wait()
+				waiting := s.Stats().WaitingWrites
+				c.end(s, client)
+				if took := time.Since(start); waiting != writes || took != c.took || s.Stats().WaitingWrites != 0 {
+					t.Errorf("%d writes waited for %v, and %d still do", waiting, took, s.Stats().WaitingWrites)
+				}
+			})
+		})
+	}
+}
