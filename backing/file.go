@@ -4,6 +4,7 @@ import (
 	"errors"
 	"io"
 	"io/fs"
+	"math"
 	"os"
 	"unsafe"
 
@@ -29,6 +30,8 @@ type hostFile struct {
 	fd     int
 	device bool
 	direct bool
+	path   string // absolute
+	host   host
 }
 
 // OpenFile opens and locks path: for one writer, or for any number of readers.
@@ -62,10 +65,13 @@ func OpenFile(path string, opts FileOptions) (Device, error) {
 		return nil, withoutPath(err)
 	}
 
-	f := &hostFile{file: file, fd: int(file.Fd()), device: device, direct: opts.Direct}
+	f := &hostFile{file: file, fd: int(file.Fd()), device: device, direct: opts.Direct, path: absolute(path)}
 	if err := f.lock(opts.ReadOnly); err != nil {
 		_ = f.Close() // nothing was written
 		return nil, err
+	}
+	if !opts.ReadOnly {
+		f.survey()
 	}
 	return f, nil
 }
@@ -98,6 +104,7 @@ func (f *hostFile) TryReadAt(p []byte, off int64) bool {
 // WriteAt implements Device. It takes any alignment, also with O_DIRECT, where
 // a block that p covers in part must exist already.
 func (f *hostFile) WriteAt(p []byte, off int64) (int, error) {
+	f.host.extents.prepare(f.fd, off, int64(len(p)))
 	if f.direct && !aligned.Is(p, off) {
 		return f.bounce(p, off, f.writePiece)
 	}
@@ -124,32 +131,46 @@ func (f *hostFile) Sync() error {
 	return uninterrupted("fdatasync", func() error { return unix.Fdatasync(f.fd) })
 }
 
-// Allocate implements Device.
+// Allocate implements Device. Writing zeros does what fallocate cannot: it
+// provisions a block device that is thin itself, and ends the sharing of a
+// block. It also has the last word on a full host, where XFS and btrfs refuse
+// to allocate a range that they have allocated already.
 func (f *hostFile) Allocate(off, length int64) error {
-	if !f.device {
-		err := uninterrupted("fallocate", func() error { return unix.Fallocate(f.fd, 0, off, length) })
-		if !errors.Is(err, unix.EOPNOTSUPP) {
+	if !f.device && !f.host.shared {
+		f.host.extents.prepare(f.fd, off, length)
+		err := fallocate(f.fd, 0, off, length)
+		if !errors.Is(err, unix.EOPNOTSUPP) && !errors.Is(err, unix.ENOSPC) && !errors.Is(err, unix.EDQUOT) {
 			return err
 		}
 	}
-	// A block device may be thin itself, and only a write provisions it.
 	return aligned.WriteZeros(f, off, length)
 }
 
-// Punch implements Device.
+// Punch implements Device. It leaves out the host's blocks that the range
+// covers in part, which the host would write zeros to and keep.
 func (f *hostFile) Punch(off, length int64) error {
-	var err error
-	if f.device {
-		err = uninterrupted("discard", func() error { return f.discard(off, length) })
-	} else {
-		err = uninterrupted("punch hole", func() error {
-			return unix.Fallocate(f.fd, unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, off, length)
-		})
+	grain := max(f.host.grain, BlockSize)
+	start, end := (off+grain-1)/grain*grain, (off+length)/grain*grain
+	if start >= end {
+		return nil
 	}
+	err := f.punch(start, end-start)
+	f.host.extents.forget(start, end)
 	if errors.Is(err, unix.EOPNOTSUPP) {
 		return nil
 	}
 	return err
+}
+
+func (f *hostFile) punch(off, length int64) error {
+	if f.device {
+		return uninterrupted("discard", func() error { return f.discard(off, length) })
+	}
+	return fallocate(f.fd, unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, off, length)
+}
+
+func fallocate(fd int, mode uint32, off, length int64) error {
+	return uninterrupted("fallocate", func() error { return unix.Fallocate(fd, mode, off, length) })
 }
 
 func (f *hostFile) discard(off, length int64) error {
@@ -178,8 +199,18 @@ func (f *hostFile) Stat() (DeviceInfo, error) {
 	return DeviceInfo{Size: st.Size, Used: st.Blocks * 512}, nil
 }
 
-// Truncate sets the length of a regular file.
-func (f *hostFile) Truncate(size int64) error { return f.file.Truncate(size) }
+// Truncate sets the length of a regular file. Emptying it must not overlap
+// with any other call.
+func (f *hostFile) Truncate(size int64) error {
+	if err := f.file.Truncate(size); err != nil {
+		return err
+	}
+	f.host.extents.forget(size, math.MaxInt64)
+	if size == 0 {
+		f.survey()
+	}
+	return nil
+}
 
 // Close releases the lock. It does not sync.
 func (f *hostFile) Close() error {

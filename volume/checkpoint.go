@@ -43,9 +43,9 @@ func releasable(b store.Backlog) bool { return b.Freed || b.Spare }
 
 // finalCheckpoint leaves the volume clean, and no larger than it need be.
 func (v *Volume) finalCheckpoint() error {
-	// The first round frees the last trims and the old copies of pages; the
-	// second, the reserve that those pages had swollen.
-	for range 2 {
+	// The rounds free the last trims and the old copies of pages, the reserve
+	// that those pages had swollen, and what of it keeps the file long.
+	for range 4 {
 		if err := v.checkpointIf(releasable); err != nil {
 			return err
 		}

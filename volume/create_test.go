@@ -131,16 +131,19 @@ func TestACutInAForcedCreateLeavesOneVolumeWholeOrNone(t *testing.T) {
 	}
 }
 
+// ofFixedLength hides Truncate, so that only punches give space back.
+type ofFixedLength struct{ backing.Device }
+
 func TestAForcedCreateGivesTheOldSpaceBack(t *testing.T) {
 	disk, content := usedDevice(t)
-	must(t, CreateDevice(disk.Open(), CreateOptions{Size: 1 << 30, Capacity: 4 << 20, Force: true}))
+	must(t, CreateDevice(ofFixedLength{disk.Open()}, CreateOptions{Size: 1 << 30, Capacity: 4 << 20, Force: true}))
 	mustComeToHoldUnder(t, disk, int64(len(content)))
 }
 
 func TestTheNextOpenRepeatsAFailedPunch(t *testing.T) {
 	disk, content := usedDevice(t)
 	dev := disk.Open()
-	v, err := OpenDevice(dev, smallCache())
+	v, err := OpenDevice(ofFixedLength{dev}, smallCache())
 	must(t, err)
 	v.sweep(t.Context())
 	dev.SetHook(func(c simdisk.Call) error {
@@ -158,7 +161,7 @@ func TestTheNextOpenRepeatsAFailedPunch(t *testing.T) {
 func mustComeToHoldUnder(t *testing.T, disk *simdisk.Disk, limit int64) {
 	t.Helper()
 	before := disk.Used()
-	v, err := OpenDevice(disk.Open(), smallCache())
+	v, err := OpenDevice(ofFixedLength{disk.Open()}, smallCache())
 	must(t, err)
 	v.sweep(t.Context())
 	must(t, v.Close())

@@ -7,7 +7,7 @@ import "syscall"
 // bytes needs no space. If a part of the map cannot be read, the run ends
 // there, and the error comes when it is asked for.
 func (v *Volume) Extent(off, length int64) (n int64, allocated bool, err error) {
-	if err := v.enter(); err != nil {
+	if err := v.beginRequest(); err != nil {
 		return 0, false, err
 	}
 	defer v.leave()

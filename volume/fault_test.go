@@ -40,6 +40,7 @@ func TestEveryCallMayFail(t *testing.T) {
 		simdisk.Sync:     {eio, enospc},
 		simdisk.Allocate: {eio, enospc},
 		simdisk.Punch:    {eio},
+		simdisk.Truncate: {eio, enospc},
 	} {
 		for _, fault := range faults {
 			t.Run(fmt.Sprint(op, " ", fault), func(t *testing.T) {

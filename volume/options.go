@@ -28,6 +28,9 @@ type Options struct {
 	ReadOnly bool
 	// Direct bypasses the host's page cache, for data and metadata.
 	Direct bool
+	// DetectZeroes has a write of zeros free the blocks that it covers, as
+	// [Volume.Zero] does, even those from [Volume.Provision].
+	DetectZeroes bool
 	// CacheSize is the bytes of map pages to cache. CacheMax is the most that
 	// it may grow to; the difference costs address space and no memory.
 	CacheSize, CacheMax int64

@@ -7,7 +7,7 @@ import (
 
 // ReadAt implements io.ReaderAt.
 func (v *Volume) ReadAt(p []byte, off int64) (int, error) {
-	if err := v.enter(); err != nil {
+	if err := v.beginRequest(); err != nil {
 		return 0, err
 	}
 	defer v.leave()
@@ -64,7 +64,7 @@ func (v *Volume) read(p []byte, off int64) error {
 // TryReadAt fills p if that needs no waiting. Otherwise, and on any error, it
 // returns false, with anything in p, and the caller should use ReadAt.
 func (v *Volume) TryReadAt(p []byte, off int64) bool {
-	if v.opts.Direct || v.enter() != nil {
+	if v.opts.Direct || v.beginRequest() != nil {
 		return false
 	}
 	defer v.leave()

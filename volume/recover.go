@@ -30,11 +30,19 @@ func (v *Volume) recover(found store.Findings) error {
 			return fmt.Errorf("rebuild free space after %w: %w", found.SpaceErr, v.explain(err))
 		}
 	}
+	if !v.opts.ReadOnly {
+		if err := v.allocateReserve(); err != nil {
+			return err
+		}
+	}
 	if err := v.replay(); err != nil {
 		return fmt.Errorf("replay the log: %w", v.explain(err))
 	}
 	if !v.opts.ReadOnly {
 		if err := v.checkpoint(false); err != nil {
+			return err
+		}
+		if err := v.store.AllocateLog(); err != nil {
 			return err
 		}
 	}

@@ -25,6 +25,16 @@ func (v *Volume) makeRoom() error {
 	return v.checkpointIf(func(store.Backlog) bool { return v.store.Admit() != nil })
 }
 
+// allocateReserve makes the reserve real before the replay draws on it.
+func (v *Volume) allocateReserve() error {
+	err := v.store.AllocateReserve()
+	if store.IsNoSpace(err) {
+		v.sweep(context.Background())
+		err = v.store.AllocateReserve()
+	}
+	return err
+}
+
 // seekSpace reports whether a first write that failed with err is worth another
 // try. Space that trims have freed is never a reason for ENOSPC, even if the
 // upkeep has not come round to it. The caller's rounds starts at 0.
@@ -39,15 +49,13 @@ func (v *Volume) seekSpace(err error, rounds *int) bool {
 	if v.checkpointIf(releasable) != nil {
 		return false
 	}
-	if *rounds == spaceRounds {
+	if *rounds == spaceRounds && !errors.Is(err, store.ErrAtCapacity) {
 		v.sweep(context.Background()) // as a last resort
-	} else {
-		v.reclaim()
 	}
 	return true
 }
 
-// reclaim gives released blocks back to the host.
+// reclaim gives the space of free blocks back to the host.
 func (v *Volume) reclaim() { v.warnUnpunched(v.store.Reclaim()) }
 
 // sweep is reclaim with the sweep that follows a crash, which can take long.

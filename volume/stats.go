@@ -32,6 +32,13 @@ type Stats struct {
 	Unrecovered   error // the damage that kept a read-only open from applying all the log, or nil
 	Err           error // why it has stopped taking writes, or nil
 
+	// These say what is wrong with the backing store now, or are nil.
+	NoSpace   error // why writes that need space are refused; it wraps ENOSPC, EDQUOT or EFBIG
+	Misplaced error // why the path that was opened no longer names the volume
+	IOError   error // the last read or write that failed, until 30 s have passed and another has succeeded
+	// Caveat is why the volume may fail when its host is full, or nil.
+	Caveat error
+
 	// Counts since this open.
 	Checkpoints  int64
 	Syncs        int64 // of the backing store
@@ -50,7 +57,12 @@ func (v *Volume) Stats() Stats {
 	}
 	defer v.leave()
 	space, tree, cache := v.store.Stats(), v.tree.Stats(), v.cache.Stats()
+	health := v.observeHealth()
 	return Stats{
+		NoSpace:       health.NoSpace,
+		Misplaced:     health.Misplaced,
+		IOError:       health.IO,
+		Caveat:        v.caveat,
 		ID:            space.ID,
 		FormatVersion: space.Version,
 		Size:          v.size.Load(),

@@ -18,15 +18,15 @@ func (v *Volume) startUpkeep() {
 		return
 	}
 	// Punching can take long, and must not keep a checkpoint waiting.
-	released := make(chan struct{}, 1)
+	untidy := make(chan struct{}, 1)
 	v.upkeep.Go(func() {
-		for range released {
+		for range untidy {
 			v.sweep(ctx)
 		}
 	})
 	v.upkeep.Go(func() {
-		defer close(released)
-		if err := v.maintain(ctx, released); err != nil {
+		defer close(untidy)
+		if err := v.maintain(ctx, untidy); err != nil {
 			v.log.Error().Err(err).Msg("writes are refused from now on; mend the backing store and start again")
 		}
 	})
@@ -34,7 +34,7 @@ func (v *Volume) startUpkeep() {
 
 // maintain syncs and checkpoints when the store's backlog asks for it, until
 // ctx ends or the store fails. With no backlog it has no timer running.
-func (v *Volume) maintain(ctx context.Context, released chan<- struct{}) error {
+func (v *Volume) maintain(ctx context.Context, untidy chan<- struct{}) error {
 	var aged, freed <-chan time.Time
 	var alarm spaceAlarm
 	for v.store.Err() == nil {
@@ -46,9 +46,9 @@ func (v *Volume) maintain(ctx context.Context, released chan<- struct{}) error {
 		if freed == nil && b.Freed {
 			freed = time.After(releaseDelay)
 		}
-		if b.Released {
+		if b.Untidy {
 			select {
-			case released <- struct{}{}:
+			case untidy <- struct{}{}:
 			default:
 			}
 		}

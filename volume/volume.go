@@ -56,10 +56,12 @@ type Volume struct {
 	checkpointMu sync.Mutex
 
 	checkpoints, damagedReads atomic.Int64
+	watch                     watch
 
 	// Recovery sets these before the volume is shared.
 	recovered bool
 	outdated  outdated
+	caveat    error
 
 	upkeep     sync.WaitGroup
 	stopUpkeep context.CancelFunc
@@ -111,6 +113,7 @@ func (v *Volume) open(dev backing.Device) (err error) {
 	if err := v.recover(found); err != nil {
 		return err
 	}
+	v.startWatch()
 	v.startUpkeep()
 	return nil
 }
@@ -124,6 +127,7 @@ func (v *Volume) Close() error {
 		return os.ErrClosed
 	}
 	v.closed = true
+	v.watch.timer.Stop()
 	v.stopUpkeep()
 	v.upkeep.Wait()
 	var err error
@@ -143,6 +147,15 @@ func (v *Volume) enter() error {
 	return nil
 }
 
+// beginRequest is enter for a call that uses the disk.
+func (v *Volume) beginRequest() error {
+	err := v.enter()
+	if err == nil {
+		v.watch.arm()
+	}
+	return err
+}
+
 func (v *Volume) leave() { v.life.RUnlock() }
 
 // Size returns the disk's size in bytes. It never fails.
@@ -151,7 +164,7 @@ func (v *Volume) Size() (int64, error) { return v.size.Load(), nil }
 // Sync makes durable every write, zeroing and trim that has returned. If it
 // fails, the volume takes no more writes.
 func (v *Volume) Sync() error {
-	if err := v.enter(); err != nil {
+	if err := v.beginRequest(); err != nil {
 		return err
 	}
 	defer v.leave()
@@ -172,7 +185,7 @@ func (v *Volume) checkRange(off, length int64, pastEnd syscall.Errno) error {
 
 // change runs a request that alters the given bytes, with their blocks locked.
 func (v *Volume) change(off, length int64, pastEnd syscall.Errno, do func() error) error {
-	if err := v.enter(); err != nil {
+	if err := v.beginRequest(); err != nil {
 		return err
 	}
 	defer v.leave()
@@ -186,7 +199,11 @@ func (v *Volume) change(off, length int64, pastEnd syscall.Errno, do func() erro
 	if err := v.store.Err(); err != nil {
 		return err
 	}
-	return v.explain(do())
+	err := do()
+	if err != nil && store.IsNoSpace(err) {
+		v.store.Refused(err)
+	}
+	return v.explain(err)
 }
 
 // explain adds to the error of a map page which part of the disk is lost with it.

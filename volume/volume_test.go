@@ -171,8 +171,8 @@ func TestATrimWaitsForAReadInFlight(t *testing.T) {
 }
 
 // count tallies the device's calls from now on.
-func (r *rig) count() *[simdisk.Punch + 1]atomic.Int64 {
-	calls := new([simdisk.Punch + 1]atomic.Int64)
+func (r *rig) count() *[simdisk.Truncate + 1]atomic.Int64 {
+	calls := new([simdisk.Truncate + 1]atomic.Int64)
 	r.handle.SetHook(func(c simdisk.Call) error {
 		calls[c.Op].Add(1)
 		return nil

@@ -8,10 +8,10 @@ import (
 )
 
 // WriteAt implements io.WriterAt. Mapped blocks are overwritten in place, and
-// blocks of zeros leave a hole as it is. After an error, any part of p may
-// have been written.
+// blocks of zeros leave a hole as it is, or with [Options.DetectZeroes] make
+// one. After an error, any part of p may have been written.
 func (v *Volume) WriteAt(p []byte, off int64) (int, error) {
-	err := v.change(off, int64(len(p)), syscall.ENOSPC, func() error { return v.write(p, off, v.fillSparse) })
+	err := v.change(off, int64(len(p)), syscall.ENOSPC, func() error { return v.write(p, off, v.writeThin) })
 	if err != nil {
 		return 0, err
 	}
@@ -23,7 +23,7 @@ func (v *Volume) WriteAt(p []byte, off int64) (int, error) {
 // returns false, perhaps having written a part, and the caller should use WriteAt.
 func (v *Volume) TryWriteAt(p []byte, off int64) bool {
 	length := int64(len(p))
-	if v.opts.Direct || v.opts.ReadOnly || (off|length)%blockSize != 0 || v.enter() != nil {
+	if v.opts.Direct || v.opts.ReadOnly || (off|length)%blockSize != 0 || v.beginRequest() != nil {
 		return false
 	}
 	defer v.leave()
@@ -39,16 +39,15 @@ func (v *Volume) TryWriteAt(p []byte, off int64) bool {
 	if !ok || v.store.Err() != nil || first.hole && v.flusher.Throttled() {
 		return false
 	}
-	return v.writePiece(first, p, off, v.fillSparse) == nil && v.write(p[first.length:], off+first.length, v.fillSparse) == nil
+	return v.writeThin(first, p[:first.length], off) == nil && v.write(p[first.length:], off+first.length, v.writeThin) == nil
 }
 
-// write stores p, and has fill store the pieces that fall in holes. The caller
-// has locked its blocks.
-func (v *Volume) write(p []byte, off int64, fill func([]byte, int64) error) error {
+// write has put store p, piece by piece. The caller has locked its blocks.
+func (v *Volume) write(p []byte, off int64, put func(piece, []byte, int64) error) error {
 	for len(p) > 0 {
 		pc, err := v.locate(off, int64(len(p)))
 		if err == nil {
-			err = v.writePiece(pc, p, off, fill)
+			err = put(pc, p[:pc.length], off)
 		}
 		if err != nil {
 			return err
@@ -58,29 +57,45 @@ func (v *Volume) write(p []byte, off int64, fill func([]byte, int64) error) erro
 	return nil
 }
 
-func (v *Volume) writePiece(pc piece, p []byte, off int64, fill func([]byte, int64) error) error {
+// writePiece stores p, which lies in one extent or hole.
+func (v *Volume) writePiece(pc piece, p []byte, off int64) error {
 	if pc.hole {
-		return fill(p[:pc.length], off)
+		return v.fill(p, off)
 	}
-	return v.store.WriteData(p[:pc.length], pc.at)
+	return v.store.WriteData(p, pc.at)
 }
 
-// fillSparse is fill for only those blocks in which p is not all zeros.
-func (v *Volume) fillSparse(p []byte, off int64) error {
+// writeThin is writePiece that gives no new space to blocks of zeros, and with
+// DetectZeroes takes away the space that they have.
+func (v *Volume) writeThin(pc piece, p []byte, off int64) error {
+	if !pc.hole && !v.opts.DetectZeroes {
+		return v.writePiece(pc, p, off)
+	}
 	for len(p) > 0 {
-		n := min(len(p), blockSize-int(off%blockSize))
-		zero := aligned.IsZero(p[:n])
-		for n < len(p) && aligned.IsZero(p[n:min(n+blockSize, len(p))]) == zero {
-			n = min(n+blockSize, len(p))
+		var err error
+		n, zeros := leadingRun(p, off)
+		if !zeros {
+			err = v.writePiece(pc, p[:n], off)
+		} else if !pc.hole {
+			err = v.zero(off, int64(n))
 		}
-		if !zero {
-			if err := v.fill(p[:n], off); err != nil {
-				return err
-			}
+		if err != nil {
+			return err
 		}
-		p, off = p[n:], off+int64(n)
+		p, off, pc.at = p[n:], off+int64(n), pc.at+int64(n)
 	}
 	return nil
+}
+
+// leadingRun returns how much of p, which lies at off, is all zeros in each of
+// its blocks or in none of them, and which.
+func leadingRun(p []byte, off int64) (n int, zeros bool) {
+	n = min(len(p), blockSize-int(off%blockSize))
+	zeros = aligned.IsZero(p[:n])
+	for n < len(p) && aligned.IsZero(p[n:min(n+blockSize, len(p))]) == zeros {
+		n = min(n+blockSize, len(p))
+	}
+	return n, zeros
 }
 
 // fill stores p in a hole.

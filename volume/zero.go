@@ -25,7 +25,7 @@ func (v *Volume) Provision(off, length int64) error {
 	return v.change(off, length, syscall.ENOSPC, func() error {
 		for at, end := off, off+length; at < end; {
 			zeros := aligned.Zeros(min(end-at, aligned.ChunkSize-at%blockSize))
-			if err := v.write(zeros, at, v.fill); err != nil {
+			if err := v.write(zeros, at, v.writePiece); err != nil {
 				return err
 			}
 			at += int64(len(zeros))

@@ -13,8 +13,11 @@ func (t *Tree) Lookup(lbn store.LBN, n store.Blocks) (store.Extent, error) {
 	if err := o.reserve(); err != nil {
 		return store.Extent{}, err
 	}
-	var e store.Extent
+	e := store.Extent{LBN: lbn, Len: n}
 	err := o.run(t.mu.RLocker(), func() error {
+		if t.head.Height == 0 {
+			return nil // it was emptied meanwhile
+		}
 		err := o.descend(lbn)
 		if err == nil {
 			e = find(o.path[0].node, o.path[0].hi, lbn, n)

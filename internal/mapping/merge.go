@@ -7,7 +7,7 @@ func (t *Tree) minimum(n node) int { return max(t.fanout(n)/4, 2) }
 
 // settle rebalances the path to lbn until no page on it is underfull.
 func (o *op) settle(lbn store.LBN) error {
-	for {
+	for o.head.Height > 0 {
 		if err := o.descend(lbn); err != nil {
 			return err
 		}
@@ -21,6 +21,8 @@ func (o *op) settle(lbn store.LBN) error {
 			err = o.rebalance(level)
 		case top > 0 && o.path[top].node.count() == 1:
 			err = o.collapse()
+		case top == 0 && o.path[0].node.count() == 0:
+			err = o.uproot()
 		default:
 			return nil
 		}
@@ -28,6 +30,17 @@ func (o *op) settle(lbn store.LBN) error {
 			return err
 		}
 	}
+	return nil
+}
+
+// uproot frees the last leaf, which is empty, so that it keeps no file long.
+func (o *op) uproot() error {
+	if err := o.prepare(0); err != nil {
+		return err
+	}
+	o.drop(&o.path[0])
+	o.setRoot(ref{level: -1})
+	return nil
 }
 
 // collapse replaces the root by its only child.

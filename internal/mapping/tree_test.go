@@ -64,7 +64,7 @@ func TestUnmappingShrinksTheTree(t *testing.T) {
 		t.Errorf("with 20 extents left: %+v", st)
 	}
 	r.set(0, 0, store.Blocks(store.MaxLBN))
-	if st := r.Stats(); st != (Stats{Pages: 1}) || len(r.mem.born) != 1 {
+	if st := r.Stats(); st != (Stats{}) || len(r.mem.born) != 0 {
 		t.Errorf("with nothing left: %+v in %d blocks", st, len(r.mem.born))
 	}
 }

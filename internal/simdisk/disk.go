@@ -46,10 +46,17 @@ type change struct {
 	index    int64
 	content  block // the whole block afterwards; nil for a punch
 	from, to int
+	truncate bool // instead, the medium now ends before that block
 }
 
 func (m *medium) apply(c change) {
 	switch {
+	case c.truncate:
+		if c.index*blockSize < m.size {
+			maps.DeleteFunc(m.blocks, func(index int64, _ block) bool { return index >= c.index })
+		}
+		m.size = c.index * blockSize
+		return
 	case c.content == nil:
 		delete(m.blocks, c.index)
 		return
@@ -113,8 +120,8 @@ func (d *Disk) Kill() {
 	d.handle = nil
 }
 
-// CutPower keeps what was synced, and a random subset of the unsynced sectors
-// and hole punches.
+// CutPower keeps what was synced, and a random subset of the unsynced sectors,
+// hole punches and changes of length.
 func (d *Disk) CutPower(r *rand.Rand) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
@@ -131,7 +138,7 @@ func (d *Disk) CutPower(r *rand.Rand) {
 		}
 		for sector := c.from; sector < c.to; sector++ {
 			if r.Float64() < keep {
-				d.durable.apply(change{c.index, c.content, sector, sector + 1})
+				d.durable.apply(change{index: c.index, content: c.content, from: sector, to: sector + 1})
 			}
 		}
 	}
@@ -182,7 +189,7 @@ func (d *Disk) put(p []byte, off int64) error {
 		d.quota > 0 && len(d.cached.blocks) >= d.quota && d.cached.blocks[index] == nil {
 		return syscall.ENOSPC
 	}
-	c := change{index, d.cached.patched(index, skip, p), skip / SectorSize, (skip + len(p) + SectorSize - 1) / SectorSize}
+	c := change{index: index, content: d.cached.patched(index, skip, p), from: skip / SectorSize, to: (skip + len(p) + SectorSize - 1) / SectorSize}
 	d.cached.blocks[index], d.cached.size = c.content, max(d.cached.size, (index+1)*blockSize)
 	d.unsynced = append(d.unsynced, c)
 	return nil

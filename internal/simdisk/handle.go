@@ -17,9 +17,12 @@ const (
 	Sync
 	Allocate
 	Punch
+	Truncate
 )
 
-func (op Op) String() string { return [...]string{"read", "write", "sync", "allocate", "punch"}[op] }
+func (op Op) String() string {
+	return [...]string{"read", "write", "sync", "allocate", "punch", "truncate"}[op]
+}
 
 // Call describes a call to a Hook.
 type Call struct {
@@ -164,6 +167,18 @@ func (h *Handle) Punch(off, length int64) error {
 			}
 		}
 		return nil
+	})
+}
+
+// Truncate sets the length of a file, to whole blocks.
+func (h *Handle) Truncate(size int64) error {
+	return h.call(Call{Truncate, size, 0}, func(d *Disk, injected error) error {
+		if injected == nil {
+			c := change{index: size / blockSize, truncate: true}
+			d.cached.apply(c)
+			d.unsynced = append(d.unsynced, c)
+		}
+		return injected
 	})
 }
 

@@ -1,7 +1,6 @@
 package store
 
 import (
-	"cmp"
 	"slices"
 
 	"github.com/thinbd/thinbd/backing"
@@ -48,6 +47,11 @@ type Run struct {
 
 func (r Run) end() PBN { return r.PBN + PBN(r.Len) }
 
+func (r Run) overlaps(other Run) bool { return max(r.PBN, other.PBN) < min(r.end(), other.end()) }
+
+// blocksIn returns how many blocks it takes to hold so many bytes.
+func blocksIn(bytes int64) PBN { return PBN((bytes + blockSize - 1) / blockSize) }
+
 // Contains reports whether part is a non-empty part of r.
 func (r Run) Contains(part Run) bool { return part.within(r.PBN, r.end()) }
 
@@ -82,14 +86,12 @@ func (e Extent) After(n Blocks) Extent {
 // Run returns the extent's place in the backing store.
 func (e Extent) Run() Run { return Run{e.PBN, e.Len} }
 
-// mergeRuns sorts runs and joins neighbours, in place.
-func mergeRuns(runs []Run) []Run {
-	slices.SortFunc(runs, func(a, b Run) int { return cmp.Compare(a.PBN, b.PBN) })
-	merged := runs[:0]
-	for _, r := range runs {
-		merged = appendRun(merged, r)
+// runsOf returns the runs that the blocks make up, in ascending order.
+func runsOf(blocks []PBN) (runs []Run) {
+	for _, p := range slices.Sorted(slices.Values(blocks)) {
+		runs = appendRun(runs, Run{p, 1})
 	}
-	return merged
+	return runs
 }
 
 // appendRun appends r, or extends the last run if r follows it.

@@ -72,8 +72,9 @@ func TestSequentialWritersGetLongExtents(t *testing.T) {
 					p.write(LBN(i%c.writers)*share+at+LBN(i/c.writers)*LBN(c.size), c.size)
 				}
 			}
-			if n := p.coalesced(); n > 64 {
-				t.Errorf("1 GiB made %d extents", n)
+			n := p.coalesced()
+			if t.Logf("1 GiB made %d extents", n); n > 64 {
+				t.Fail()
 			}
 		})
 	}
@@ -85,7 +86,7 @@ func TestScatteredWritesArePacked(t *testing.T) {
 	for range 20000 {
 		p.write(LBN(r.IntN(1<<24)), 1)
 	}
-	if p.top != 10+20000 {
+	if p.top > 10+20000+2*PBN(minWindow) { // one may follow another by chance
 		t.Errorf("20000 blocks reach up to block %d", p.top)
 	}
 }
@@ -97,13 +98,42 @@ func TestShortStreamsDoNotStretchTheFile(t *testing.T) {
 			p.write(stream<<20+i*16, 16)
 		}
 	}
-	if limit := 2*p.taken.count + windowSlack + windowBlocks; Blocks(p.top) > limit {
+	if limit := p.taken.count*4/3 + maxWindows*windowGrowth*16; Blocks(p.top) > limit {
 		t.Errorf("%d blocks reach up to block %d", p.taken.count, p.top)
 	}
 }
 
+func TestStridedWritesArePacked(t *testing.T) {
+	for _, stride := range []LBN{2, 3, 16} {
+		p := newPlacer(t, maxPBN)
+		for i := range LBN(50000) {
+			p.write(i*stride, 1)
+		}
+		if Blocks(p.top) != p.taken.count {
+			t.Errorf("with a stride of %d, %d blocks reach up to block %d", stride, p.taken.count, p.top)
+		}
+	}
+}
+
+func TestFragmentsAreFilledOnceAQuarterIsFree(t *testing.T) {
+	const length = 100000
+	for every, grows := range map[PBN]bool{5: true, 3: false} {
+		p := newPlacer(t, maxPBN)
+		p.take(Run{0, length})
+		for at := every * 10; at < length-1; at += every {
+			p.put(Run{at, 1})
+		}
+		for i := range LBN(8) {
+			p.write(i*256, 256)
+		}
+		if extents := p.coalesced(); (p.top > length) != grows || (extents == 1) != grows {
+			t.Errorf("with one block in %d free, 8 MiB made %d extents and reach up to block %d", every, extents, p.top)
+		}
+	}
+}
+
 func TestEveryBlockCanBeHadAgainAndAgain(t *testing.T) {
-	const limit = 3 * windowBlocks
+	const limit = PBN(3 * maxWindow)
 	r := seed.Rand(t)
 	p := newPlacer(t, limit)
 	for round := range LBN(4) {
@@ -112,7 +142,7 @@ func TestEveryBlockCanBeHadAgainAndAgain(t *testing.T) {
 				lbn += 1 << 16
 			}
 		}
-		if p.taken.count != limit {
+		if p.taken.count != Blocks(limit) {
 			t.Fatalf("full with %d of %d blocks taken", p.taken.count, limit)
 		}
 		p.extents = slices.DeleteFunc(p.extents, func(e Extent) bool {

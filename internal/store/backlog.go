@@ -6,7 +6,7 @@ type Backlog struct {
 	Crowded  bool // the log or the page budget is half used: checkpoint now
 	Freed    bool // a checkpoint would release freed data blocks
 	Spare    bool // checkpoints would release unneeded metadata blocks
-	Released bool // blocks wait to be punched: Sweep
+	Untidy   bool // the host may hold space that is not needed: Sweep
 
 	// Used and Capacity are as in Stats. Wake tells of each percent that Used gains.
 	Used, Capacity int64
@@ -22,7 +22,7 @@ func (s *Store) Backlog() Backlog {
 		Crowded:  s.logHalfFull() || s.reserve.consumed >= s.pageBudget(),
 		Freed:    len(s.space.freed) > 0,
 		Spare:    s.spareReserve(0) > 0,
-		Released: len(s.space.released) > 0 || s.sweep.Len > 0,
+		Untidy:   s.untidy,
 		Used:     s.space.owned.count.Bytes(),
 		Capacity: s.space.capacity(),
 	}

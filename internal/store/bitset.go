@@ -128,6 +128,32 @@ func (b *bitset) nextRun(from, limit PBN, member bool) Run {
 	return Run{start, Blocks(b.next(start, limit, !member) - start)}
 }
 
+// endBelow returns the block after the last member below limit, or 0.
+func (b *bitset) endBelow(limit PBN) PBN {
+	for g := min(groupsBelow(limit), len(b.groups)) - 1; g >= 0; g-- {
+		base := PBN(g) * groupBlocks
+		if end := b.groups[g].endBelow(int(min(limit-base, groupBlocks))); end > 0 {
+			return base + PBN(end)
+		}
+	}
+	return 0
+}
+
+func (g *group) endBelow(hi int) int {
+	switch {
+	case g.count == 0:
+		return 0
+	case g.words == nil:
+		return hi
+	}
+	for ; hi > 0; hi = (hi - 1) &^ 63 {
+		if word := g.words[(hi-1)/64] << (63 - (hi-1)%64); word != 0 {
+			return hi - bits.LeadingZeros64(word)
+		}
+	}
+	return 0
+}
+
 func (b *bitset) hasAny(r Run) bool { return b.next(r.PBN, r.end(), true) < r.end() }
 func (b *bitset) hasAll(r Run) bool { return b.next(r.PBN, r.end(), false) == r.end() }
 

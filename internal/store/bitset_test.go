@@ -29,6 +29,14 @@ func TestBitsetMatchesModel(t *testing.T) {
 				t.Fatalf("next(%+v, %v) = %d, want %d", r, member, got, first)
 			}
 
+			end := r.end()
+			for end > 0 && !want[end-1] {
+				end--
+			}
+			if got := b.endBelow(r.end()); got != end {
+				t.Fatalf("endBelow(%d) = %d, want %d", r.end(), got, end)
+			}
+
 			if member {
 				b.add(r)
 			} else {

@@ -2,9 +2,13 @@ package store
 
 import (
 	"errors"
+	"slices"
 
 	"github.com/thinbd/thinbd/internal/aligned"
 )
+
+// releaseBatch bounds how long a commit holds up requests, as a trim can free millions of runs.
+const releaseBatch = 1024
 
 // State is what a checkpoint records for the layers above.
 type State struct {
@@ -41,11 +45,15 @@ func (s *Store) Cut(state State, final bool) (*Checkpoint, error) {
 	cp.sb.Size, cp.sb.Root = state.Size, state.Root
 	cp.sb.LogStart, cp.sb.End = s.log.head, s.space.end
 	cp.sb.SpaceIndex, cp.sb.ReserveRuns = cp.space.index[0], uint64(cp.space.reserveRuns)
+	cp.sb.Capacity, cp.sb.Incompat = s.capacity, 0
+	if s.capacity != 0 && s.space.top > s.capacity {
+		cp.sb.Incompat = featureOverhang
+	}
 	cp.sb.Flags, cp.sb.Replayed = 0, position{}
 	switch {
 	case len(s.replay.stretches) > 0:
 		cp.sb.Flags, cp.sb.Replayed, cp.sb.LogStart = flagReplaying, s.replay.done, s.fixed.LogStart
-	case final && len(cp.freed) == 0 && len(s.space.released) == 0 && s.sweep.Len == 0 && !s.unpunched:
+	case final && len(cp.freed) == 0 && s.space.unpunched.count == 0 && s.sweep.next >= s.sweep.end && !s.sweepOwed:
 		cp.sb.Flags = flagClean | flagPunched
 	case final:
 		cp.sb.Flags = flagClean
@@ -68,22 +76,36 @@ func (s *Store) Commit(cp *Checkpoint) error {
 		return err
 	}
 
-	// 2. Replace the superblocks in turn, so that a cut can tear only one.
+	// 2. Replace the superblocks in turn, so that a cut can tear only one. They
+	// are the only sign of a file that was overwritten, so look at them first.
+	s.superMu.Lock()
+	defer s.superMu.Unlock()
+	if err := s.checkIdentity(); err != nil {
+		return err
+	}
 	if err := s.writeSuperblock(&cp.sb, cp.gen, 0, syncFirstSuperblock); err != nil {
 		return err
 	}
 	if err := s.writeSuperblock(&cp.sb, cp.gen, 1, syncSecondSuperblock); err != nil {
 		return err
 	}
+	s.durableGen = cp.gen
 
 	// 3. Neither copy leads to the previous checkpoint now. What only it
-	// needed, log slots and blocks, can be used again.
+	// needed, blocks and log slots, can be used again.
+	for runs := range slices.Chunk(cp.freed, releaseBatch) {
+		s.mu.Lock()
+		for _, r := range runs {
+			s.space.release(r)
+		}
+		s.mu.Unlock()
+	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.log.tail = max(s.log.tail, cp.sb.LogStart)
 	s.reserve.free, s.reserve.cooling = append(s.reserve.free, s.reserve.cooling...), nil
-	s.space.released = append(s.space.released, cp.freed...)
-	s.cutting = false
+	s.durableEnd, s.space.limit = cp.sb.End, s.nextLimit
+	s.cutting, s.untidy = false, true
 	s.notify()
 	return nil
 }

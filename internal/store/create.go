@@ -3,6 +3,7 @@ package store
 import (
 	"cmp"
 	"errors"
+	"fmt"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -43,7 +44,9 @@ func createFile(path string, layout Layout) error {
 		return errors.Unwrap(err)
 	}
 	defer os.Remove(tmp.Name())
-	defer tmp.Close()
+	if err := tmp.Close(); err != nil {
+		return err
+	}
 
 	dev, err := backing.OpenFile(tmp.Name(), backing.FileOptions{})
 	if err != nil {
@@ -52,14 +55,34 @@ func createFile(path string, layout Layout) error {
 	if err := errors.Join(Format(dev, layout, false), dev.Close()); err != nil {
 		return err
 	}
-	err = unix.Renameat2(unix.AT_FDCWD, tmp.Name(), unix.AT_FDCWD, path, unix.RENAME_NOREPLACE)
-	if errors.Is(err, unix.EINVAL) || errors.Is(err, unix.ENOSYS) {
-		err = unix.Link(tmp.Name(), path) // NFS has no RENAME_NOREPLACE
+	if err := publish(tmp.Name(), path); err != nil {
+		return fmt.Errorf("give the new file its name: %w", err)
 	}
+	return dir.Sync()
+}
+
+// publish renames a file, and never replaces another.
+func publish(from, to string) error {
+	err := unix.Renameat2(unix.AT_FDCWD, from, unix.AT_FDCWD, to, unix.RENAME_NOREPLACE)
+	if !errors.Is(err, unix.EINVAL) && !errors.Is(err, unix.ENOSYS) {
+		return err
+	}
+	// NFS and FUSE may lack that flag, and exFAT has no links either. So claim
+	// the name with an empty file, which a crash may leave, and Create accepts.
+	// Its lock keeps another Create from filling it meanwhile.
+	fd, err := unix.Open(to, unix.O_WRONLY|unix.O_CREAT|unix.O_EXCL|unix.O_CLOEXEC, 0o600)
 	if err != nil {
 		return err
 	}
-	return dir.Sync()
+	defer unix.Close(fd)
+	var stat unix.Stat_t
+	if unix.Flock(fd, unix.LOCK_EX|unix.LOCK_NB) != nil || unix.Fstat(fd, &stat) != nil || stat.Size > 0 {
+		return unix.EEXIST
+	}
+	if err = unix.Rename(from, to); err != nil {
+		_ = unix.Unlink(to) // the first error says more
+	}
+	return err
 }
 
 // amongDevices reports whether dir is on the file system mounted at /dev, which
@@ -69,9 +92,6 @@ func amongDevices(dir *os.File) bool {
 	return unix.Fstat(int(dir.Fd()), &own) == nil && unix.Stat("/dev", &devices) == nil && unix.Stat("/", &root) == nil &&
 		own.Dev == devices.Dev && own.Dev != root.Dev
 }
-
-// truncater is what a Device from backing.OpenFile has too.
-type truncater interface{ Truncate(size int64) error }
 
 func overwrite(dev backing.Device, layout Layout, force bool) error {
 	info, err := dev.Stat()

@@ -89,7 +89,14 @@ func Format(dev backing.Device, layout Layout, force bool) error {
 	}
 	s := newStore(dev, sb, info)
 	s.resetSpace()
-	s.unpunched = info.Size > 0
+	s.sweepOwed = info.Size > 0
+	// This also ends what XFS has allocated ahead of those writes.
+	if s.host.truncate != nil {
+		if err := s.host.truncate(sb.firstFree().Offset()); err != nil {
+			return err
+		}
+		s.length.end = sb.firstFree()
+	}
 	if err := s.replenish(); err != nil {
 		return err
 	}
@@ -97,7 +104,10 @@ func Format(dev backing.Device, layout Layout, force bool) error {
 	if err != nil {
 		return err
 	}
-	return s.Commit(cp)
+	if err := s.Commit(cp); err != nil {
+		return err
+	}
+	return s.shorten(1)
 }
 
 // eraseSuperblocks ends an earlier volume before any other part of it changes,

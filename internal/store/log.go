@@ -164,6 +164,9 @@ func (s *Store) record(r record) {
 func (s *Store) Mapped(e Extent) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	if s.refusal.Load() != nil {
+		s.refusal.Store(nil)
+	}
 	s.claim(e.Run())
 	s.record(record{recordMap, e})
 }

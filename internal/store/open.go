@@ -72,6 +72,7 @@ func truncated(info backing.DeviceInfo, end PBN) error {
 func (s *Store) load(supers *superblocks) {
 	sb := &supers.newest
 	s.gen.Store(uint64(supers.gen) + 1)
+	s.durableGen = supers.gen
 	s.found = Findings{State: State{sb.Size, sb.Root}, Clean: sb.Flags&flagClean != 0}
 	for at, err := range supers.faults {
 		if err != nil {
@@ -114,8 +115,14 @@ func (s *Store) prepareToWrite(supers *superblocks, info backing.DeviceInfo) err
 	// Blocks after a torn one may have survived. Skip their numbers, so that
 	// they never come to follow a new block.
 	s.log.restart(s.log.tail + sequence(len(s.log.slots)))
-	if s.fixed.Flags&flagPunched == 0 || s.found.SpaceErr != nil {
-		s.sweep = Run{0, Blocks(min(s.space.limit, PBN((info.Size+blockSize-1)/blockSize)))}
+	// A copy of a volume may also have space where the original had holes. The
+	// margin is for the host's own record of the file.
+	used := s.space.taken.count.Bytes()
+	if s.fixed.Flags&flagPunched == 0 || s.found.SpaceErr != nil || info.Used > used+used/64 {
+		s.sweep.end = s.length.end
+		if info.Fixed {
+			s.sweep.end = s.space.limit
+		}
 	}
 	return nil
 }

@@ -6,78 +6,109 @@ import (
 	"fmt"
 )
 
-// sweepStep bounds how many blocks a sweep keeps from the allocator at a time.
-const sweepStep Blocks = 1 << 16
+// pieceBlocks bounds a punch, during which the host lets nothing else write to
+// the file. Pieces start at its multiples, and so hold whole blocks of the host.
+const pieceBlocks PBN = 1024 // 4 MiB
 
-// Reclaim gives released blocks back to the host and makes them free.
+// Reclaim gives the host the space of the unpunched blocks, and cuts off the
+// free end of a file.
 //
 // A block that cannot be punched is free all the same, as a first write covers
 // its blocks whole. The error is worth no more than a warning, and the next
 // open tries again.
 func (s *Store) Reclaim() error {
-	_, err := s.reclaimStep(false)
-	return err
+	return cmp.Or(s.reclaim(func() bool { return false }), s.shorten(1))
 }
 
-// Sweep is Reclaim, and after a crash goes on, until ctx ends, to punch every
-// free block: the last run may have written some that no map came to own.
+// Sweep is Reclaim for a store that stays in use. After a crash it goes on,
+// until ctx ends, to punch every free block: the last run may have written some
+// that no map came to own.
 func (s *Store) Sweep(ctx context.Context) error {
+	return cmp.Or(s.reclaim(func() bool { return ctx.Err() == nil }), s.shorten(pieceBlocks))
+}
+
+func (s *Store) reclaim(sweep func() bool) error {
+	s.mu.Lock()
+	s.untidy = false
+	s.mu.Unlock()
 	var first error
-	for more := true; more; {
+	for more := true; more && s.Err() == nil; {
 		var err error
-		more, err = s.reclaimStep(ctx.Err() == nil)
+		more, err = s.punchPiece(sweep())
 		first = cmp.Or(first, err)
 	}
+	s.lowerReserve()
 	return first
 }
 
-func (s *Store) reclaimStep(sweep bool) (more bool, err error) {
-	if failed := s.failure.Load() != nil; failed {
-		return false, nil
-	}
+// punchPiece reports whether it found anything to punch.
+func (s *Store) punchPiece(sweep bool) (found bool, err error) {
 	s.reclaimMu.Lock()
 	defer s.reclaimMu.Unlock()
 
 	// On a full host, trims live off the reserve. Let it have its share of what
 	// they freed before the host can give that to someone else.
 	s.mu.Lock()
-	short := len(s.space.released) > 0 && s.reserveShort()
+	short := s.space.unpunched.count > 0 && s.reserveShort()
 	s.mu.Unlock()
 	if short {
 		_ = s.replenish() // Allocate tries again, and reports the error
 	}
 
 	s.mu.Lock()
-	runs := s.space.released
-	s.space.released = nil
-	if sweep && s.sweep.Len > 0 {
-		runs = s.takeForSweep(runs)
-		more = s.sweep.Len > 0
-	}
+	r := s.nextPiece(sweep)
+	s.punching = r
 	s.mu.Unlock()
-
-	for _, r := range mergeRuns(runs) {
-		punchErr := s.dev.Punch(r.PBN.Offset(), r.Len.Bytes())
-		if punchErr != nil && err == nil {
-			err = fmt.Errorf("return %d blocks at %d to the host: %w", r.Len, r.PBN, punchErr)
-		}
-		s.mu.Lock()
-		s.space.put(r)
-		s.unpunched = s.unpunched || punchErr != nil
-		s.mu.Unlock()
+	if r.Len == 0 {
+		return false, nil
 	}
-	return more, err
+
+	err = s.punch(r)
+	s.mu.Lock()
+	s.punching = Run{}
+	s.mu.Unlock()
+	s.punched.Broadcast()
+	return true, err
 }
 
-// takeForSweep appends the sweep's next free blocks to runs. The caller holds s.mu.
-func (s *Store) takeForSweep(runs []Run) []Run {
-	end := s.sweep.end()
-	start := s.space.taken.next(s.sweep.PBN, end, false)
-	r := s.space.taken.nextRun(start, min(end, start+PBN(sweepStep)), false)
-	s.sweep = Run{r.end(), Blocks(end - r.end())}
-	if r.Len == 0 {
-		return runs
+// nextPiece chooses free blocks to punch. With the first unpunched block go
+// all its free neighbours in the piece, since one block of the host may hold
+// several of ours. The caller holds s.mu.
+func (s *Store) nextPiece(sweep bool) Run {
+	sp := &s.space
+	p := sp.firstUnpunched()
+	if p == maxPBN && sweep {
+		if s.sweep.next = sp.taken.next(s.sweep.next, s.sweep.end, false); s.sweep.next < s.sweep.end {
+			p = s.sweep.next
+		}
 	}
-	s.space.taken.add(r)
-	return append(runs, r)
+	if p == maxPBN {
+		return Run{}
+	}
+	piece := p - p%pieceBlocks
+	end := piece + pieceBlocks
+	if s.host.fixed {
+		end = min(end, sp.limit) // the rest of the device is not ours
+	}
+	start := p
+	for start > piece && !sp.taken.hasAny(Run{start - 1, 1}) {
+		start--
+	}
+	r := sp.taken.nextRun(start, end, false)
+	sp.unpunched.remove(r)
+	if p == s.sweep.next {
+		s.sweep.next = r.end()
+	}
+	return r
+}
+
+func (s *Store) punch(r Run) error {
+	err := s.dev.Punch(r.PBN.Offset(), r.Len.Bytes())
+	if err == nil {
+		return nil
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.sweepOwed = true
+	return fmt.Errorf("return %d blocks at %d to the host: %w", r.Len, r.PBN, err)
 }

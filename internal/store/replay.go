@@ -4,8 +4,6 @@ import (
 	"cmp"
 	"errors"
 	"slices"
-
-	"github.com/thinbd/thinbd/backing"
 )
 
 // A stretch is a longest series of records that all map, or all unmap, with
@@ -45,7 +43,7 @@ func (s *Store) takeRecord(r record) bool {
 // unclaimed reports whether the log may claim r. Nothing freed since the log
 // began has been reused, so its claims are disjoint.
 func (s *Store) unclaimed(r Run) bool {
-	return r.within(s.fixed.firstFree(), s.fixed.limit(backing.DeviceInfo{})) && !s.space.taken.hasAny(r)
+	return r.within(s.fixed.firstFree(), s.fixed.reach()) && !s.space.taken.hasAny(r)
 }
 
 func (s *Store) takeReserve(r Run) bool {

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"fmt"
 	"slices"
-	"syscall"
 )
 
 // maxChangePages is the most pages that one map change may take.
@@ -60,16 +59,27 @@ func (s *Store) reserveShort() bool { return s.reserve.size() < s.reserveTarget(
 // and memory that a recovery needs.
 func (s *Store) pageBudget() int { return 8 * s.fixed.reserve() }
 
-// replenish fills the reserve up to its target.
+// replenish fills the reserve up to its target: with the lowest blocks, or if
+// the host refuses those, with blocks that it holds already.
 func (s *Store) replenish() error {
+	err := s.fillReserve(0, s.space.pack)
+	if IsNoSpace(err) {
+		err = s.fillReserve(0, s.space.reuse)
+	}
+	return err
+}
+
+// fillReserve takes blocks until the reserve has its target and extra more.
+func (s *Store) fillReserve(extra int, take func(Blocks) Run) error {
 	s.replenishMu.Lock()
 	defer s.replenishMu.Unlock()
 	for {
-		r, err := s.takeForReserve()
+		r, err := s.takeForReserve(extra, take)
 		if err != nil || r.Len == 0 {
 			return err
 		}
 		if err = s.dev.Allocate(r.PBN.Offset(), r.Len.Bytes()); err != nil {
+			s.noteWrite(err)
 			err = fmt.Errorf("extend the metadata reserve: %w", err)
 		} else {
 			err = s.addToReserve(r)
@@ -81,32 +91,19 @@ func (s *Store) replenish() error {
 	}
 }
 
-// takeForReserve chooses blocks for the reserve; none if it is full. It prefers
-// those that are not yet punched, since a full host cannot refuse them.
-func (s *Store) takeForReserve() (Run, error) {
+// takeForReserve returns no blocks if the reserve has enough.
+func (s *Store) takeForReserve(extra int, take func(Blocks) Run) (Run, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	want := s.reserveTarget() - len(s.reserve.free)
+	want := s.reserveTarget() + extra - len(s.reserve.free)
 	if want <= 0 {
 		return Run{}, nil
 	}
 	if !s.logHasRoom(slotsForReserve) {
 		return Run{}, ErrNoRoom
 	}
-	if last := len(s.space.released) - 1; last >= 0 {
-		from := &s.space.released[last]
-		n := min(from.Len, Blocks(want))
-		from.Len -= n
-		r := Run{from.end(), n}
-		if from.Len == 0 {
-			s.space.released = s.space.released[:last]
-		}
-		return r, nil
-	}
-	if r := s.space.pack(Blocks(want)); r.Len > 0 {
-		return r, nil
-	}
-	return Run{}, s.space.errFull()
+	r := take(Blocks(want))
+	return r, s.handOut(r)
 }
 
 // addToReserve logs the addition, so that a recovery on a full host finds
@@ -147,6 +144,40 @@ func (s *Store) shedReserve() {
 	r.retired, r.free = r.retired[:keep], slices.Delete(r.free, 0, spare-fromRetired)
 }
 
+// lowerReserve exchanges the reserve's blocks that lie far up the store for the
+// lowest ones, since they would keep a file long after its data has gone.
+func (s *Store) lowerReserve() {
+	s.mu.Lock()
+	far, count := PBN(2*s.space.taken.count), 0
+	for _, p := range s.reserve.free {
+		if p >= far {
+			count++
+		}
+	}
+	if count == 0 || s.replaying {
+		s.mu.Unlock()
+		return
+	}
+	s.space.closeWindows(Run{0, Blocks(far)}) // or the lowest blocks could be far up too
+	s.mu.Unlock()
+
+	_ = s.fillReserve(count, s.space.pack) // without room for these, the far ones stay
+
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	r := &s.reserve
+	r.sortFree()
+	for ; len(r.free) > s.reserveTarget() && r.free[0] >= far; r.free = r.free[1:] {
+		s.space.free(Run{r.free[0], 1})
+		s.notify()
+	}
+	for i := range s.space.homes {
+		if home := &s.space.homes[i]; home.at >= far {
+			home.dirty = true // the next checkpoint moves it
+		}
+	}
+}
+
 // Admit reports whether there is room for one map change: up to 16
 // calls of NewPage, and one of Mapped or Unmapped, none of which can then fail.
 // The caller makes one change at a time, and no cut during it.
@@ -184,7 +215,7 @@ func (s *Store) MakeRoom() error {
 		s.reserve.size() >= s.reserveFloor()+maxChangePages:
 		return ErrNoRoom
 	case IsNoSpace(err):
-		return fmt.Errorf("the metadata reserve is used up: %w", syscall.ENOSPC)
+		return fmt.Errorf("the metadata reserve is used up: %w", err)
 	}
 	return err
 }

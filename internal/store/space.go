@@ -1,10 +1,5 @@
 package store
 
-import (
-	"fmt"
-	"syscall"
-)
-
 // The percentages of its capacity at which a volume warns that it is filling up.
 const (
 	RunningLow = 80
@@ -14,11 +9,14 @@ const (
 // space knows the state of every block; the package comment has the cycle.
 type space struct {
 	allocator
-	owned    bitset     // what the next checkpoint records; a subset of taken
-	homes    []homeSlot // for each group of owned
-	end      PBN        // no block from here on has ever been owned
-	freed    []Run      // since the last cut
-	released []Run      // no durable state points to them; they wait to be punched
+	owned bitset     // what the next checkpoint records; a subset of taken
+	homes []homeSlot // for each group of owned
+	end   PBN        // no block from here on has been owned since the last cut
+	freed []Run      // since the last cut
+
+	// unpunched is the free blocks that the host still holds. None lies below unpunchedFrom.
+	unpunched     bitset
+	unpunchedFrom PBN
 }
 
 // claim makes r owned.
@@ -29,11 +27,36 @@ func (sp *space) claim(r Run) {
 	sp.touch(r)
 }
 
-// free ends the ownership of r. It stays taken until it has been reclaimed.
+// free ends the ownership of r. It stays taken until the next checkpoint releases it.
 func (sp *space) free(r Run) {
 	sp.owned.remove(r)
 	sp.freed = appendRun(sp.freed, r)
 	sp.touch(r)
+}
+
+// release makes freed blocks free.
+func (sp *space) release(r Run) {
+	sp.put(r)
+	sp.unpunched.add(r)
+	sp.unpunchedFrom = min(sp.unpunchedFrom, r.PBN)
+}
+
+// firstUnpunched returns maxPBN if there is none.
+func (sp *space) firstUnpunched() PBN {
+	sp.unpunchedFrom = sp.unpunched.next(sp.unpunchedFrom, maxPBN, true)
+	return sp.unpunchedFrom
+}
+
+// reuse takes up to n unpunched blocks, which a full host cannot refuse, and
+// otherwise the lowest.
+func (sp *space) reuse(n Blocks) Run {
+	start := sp.firstUnpunched()
+	r := sp.unpunched.nextRun(start, min(start+PBN(min(n, sp.room())), sp.limit), true)
+	if r.Len == 0 {
+		return sp.pack(n)
+	}
+	sp.take(r)
+	return r
 }
 
 // touch has the next checkpoint write the bitmaps of r.
@@ -49,7 +72,7 @@ func (sp *space) touch(r Run) {
 // resetSpace leaves nothing owned but the superblocks and the log.
 func (s *Store) resetSpace() {
 	groups := groupsBelow(s.fixed.End)
-	s.space.owned, s.space.taken = bitset{groups: make([]group, groups)}, bitset{}
+	s.space.owned, s.space.taken, s.space.top = bitset{groups: make([]group, groups)}, bitset{}, 0
 	s.space.homes, s.index, s.reserve = nil, nil, reserve{}
 	s.space.claim(Run{0, Blocks(s.fixed.firstFree())})
 }
@@ -84,10 +107,6 @@ func (s *Store) claim(r Run) {
 	}
 }
 
-func (sp *space) errFull() error {
-	return fmt.Errorf("the volume has reached its capacity of %d bytes: %w", sp.limit.Offset(), syscall.ENOSPC)
-}
-
 // Allocate sets aside up to n contiguous blocks for the hole at lbn. The caller
 // writes them, whole, and then calls Mapped or Abandon. Data never eats into
 // the metadata reserve: if that cannot be kept full, Allocate fails.
@@ -102,19 +121,48 @@ func (s *Store) Allocate(lbn LBN, n Blocks) (Extent, error) {
 			return Extent{}, err
 		}
 	}
-	r := s.space.place(lbn, n)
-	if r.Len == 0 {
-		return Extent{}, s.space.errFull()
+	// A gap in a file is free only on a host that has holes and room.
+	var r Run
+	if s.host.sparse && s.frugal == 0 {
+		r = s.space.place(lbn, n)
+	} else {
+		r = s.space.reuse(n)
+		s.frugal -= min(s.frugal, r.Len)
+	}
+	if err := s.handOut(r); err != nil {
+		return Extent{}, err
 	}
 	return Extent{lbn, r.PBN, r.Len}, nil
 }
 
-// Abandon takes back blocks from Allocate that were never mapped.
+// handOut readies the blocks that the allocator has just taken for a write. The
+// caller holds s.mu, which handOut may let go of meanwhile.
+func (s *Store) handOut(r Run) error {
+	if r.Len == 0 {
+		return s.space.errFull()
+	}
+	s.space.unpunched.remove(r)
+	for s.punching.overlaps(r) {
+		s.punched.Wait()
+	}
+	if r.end() <= s.length.end {
+		return nil
+	}
+	s.mu.Unlock()
+	defer s.mu.Lock()
+	return s.lengthen(r)
+}
+
+// Abandon takes back blocks from Allocate that were never mapped. It punches
+// them at once: among the unpunched blocks, they would pass for ones that the
+// host holds.
 func (s *Store) Abandon(r Run) {
+	if s.Err() == nil {
+		_ = s.punch(r) // the next open tries again
+	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.space.released = appendRun(s.space.released, r)
-	s.notify()
+	s.space.put(r)
 }
 
 // Free takes back data blocks that the map has let go of. They can be used

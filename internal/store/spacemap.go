@@ -75,15 +75,15 @@ func (s *Store) spaceMapCost() int {
 func (s *Store) captureSpace(gen Generation) spaceImage {
 	res := &s.reserve
 	res.retired = append(res.retired, s.index...)
-	for _, home := range s.space.homes {
-		if home.dirty && home.isBlock() {
+	s.space.end = s.space.owned.endBelow(s.space.end)
+	groups := groupsBelow(s.space.end)
+	for i, home := range s.space.homes {
+		if (home.dirty || i >= groups) && home.isBlock() {
 			res.retired = append(res.retired, home.at)
 		}
 	}
-	var runs []Run
-	for _, p := range slices.Sorted(slices.Values(slices.Concat(res.free, res.retired))) {
-		runs = appendRun(runs, Run{p, 1})
-	}
+	s.space.homes, s.space.owned.groups = s.space.homes[:groups], s.space.owned.groups[:groups]
+	runs := runsOf(slices.Concat(res.free, res.retired))
 
 	img := spaceImage{reserveRuns: len(runs)}
 	for i := range s.space.homes {
@@ -167,6 +167,7 @@ func (s *Store) loadSpace(sb *superblock, gen Generation) error {
 	if !s.space.owned.hasAll(Run{0, Blocks(sb.firstFree())}) || s.space.owned.hasAny(Run{sb.End, groupBlocks}) {
 		return damaged(kindSpaceIndex, sb.SpaceIndex, "its bitmaps disagree with the superblock")
 	}
+	s.space.top = s.space.taken.endBelow(sb.End)
 	return s.loadReserve(sb, entries[groups:])
 }
 

@@ -11,10 +11,12 @@ import (
 
 // Store is an open volume's backing store. It is safe for concurrent use.
 //
-// Locks are taken in the order reclaimMu, replenishMu, syncMu, mu.
+// Locks are taken in the order reclaimMu, replenishMu, superMu, length.mu,
+// syncMu, mu.
 type Store struct {
 	dev     backing.Device
-	try     tryReader  // dev, if it is one
+	try     tryReader // dev, if it is one
+	host    host
 	fixed   superblock // as it was found; only its unchanging fields stay true
 	scratch *scratch   // non-nil if the store is read-only
 	found   Findings
@@ -22,13 +24,20 @@ type Store struct {
 
 	gen      atomic.Uint64 // the Generation that the next cut closes
 	failure  atomic.Pointer[error]
+	lost     atomic.Bool // it has failed because its blocks hold something else
+	refusal  atomic.Pointer[refusal]
+	faults   faults
 	barriers atomic.Int64
 
-	// reclaimMu lets one Reclaim step run at a time, so that whoever needs
-	// space can wait for the blocks that another has in hand.
+	// reclaimMu lets one piece be punched at a time.
 	reclaimMu sync.Mutex
 	// replenishMu lets one caller at a time extend the reserve.
 	replenishMu sync.Mutex
+	// superMu is held while the superblocks are read or replaced, and guards durableGen.
+	superMu    sync.Mutex
+	durableGen Generation // theirs
+
+	length fileLength
 
 	// syncMu is held across every dev.Sync. Linux reports a write-back error to
 	// only one caller, so a second sync must not finish before the first one's
@@ -47,16 +56,27 @@ type Store struct {
 	replaying     bool // changes are not logged, until the first cut after the replay
 	cutting       bool // a checkpoint is between Cut and the end of Commit
 	unsyncedKnown bool // the last Backlog said Unsynced
-	sweep         Run  // where a crash may have left free blocks unpunched
-	unpunched     bool // the host holds free blocks beyond that, which the next open sweeps
+
+	capacity   PBN    // as the next checkpoint records it
+	nextLimit  PBN    // the allocator's limit from that checkpoint on
+	durableEnd PBN    // the superblocks' End
+	frugal     Blocks // for so many more, data takes what the host is least likely to refuse
+
+	untidy    bool                    // a checkpoint has ended since the last Reclaim began
+	punching  Run                     // free blocks that must not be written yet
+	punched   sync.Cond               // tells that they may be
+	sweep     struct{ next, end PBN } // where a crash may have left free blocks unpunched
+	sweepOwed bool                    // the host holds free blocks beyond that, which the next open sweeps
 }
 
 func newStore(dev backing.Device, sb superblock, info backing.DeviceInfo) *Store {
-	s := &Store{dev: dev, fixed: sb, wake: make(chan struct{}, 1)}
+	s := &Store{dev: dev, host: hostOf(dev, info), fixed: sb, wake: make(chan struct{}, 1)}
 	s.try, _ = dev.(tryReader)
 	s.gen.Store(1)
 	s.replaying = true
-	s.space.limit, s.space.top, s.space.end = sb.limit(info), sb.End, sb.End
+	s.punched.L = &s.mu
+	s.space.limit, s.space.end, s.durableEnd = sb.limit(info), sb.End, sb.End
+	s.capacity, s.nextLimit, s.length.end = sb.Capacity, s.space.limit, blocksIn(info.Size)
 	s.log.init(int(sb.LogSlots), sb.LogStart)
 	return s
 }

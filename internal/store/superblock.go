@@ -25,6 +25,10 @@ const (
 	// flagPunched says that the host has got every free block back.
 	flagPunched = 1 << 2
 
+	// featureOverhang says that blocks beyond the capacity are in use, as they
+	// were when it was lowered.
+	featureOverhang = 1 << 0
+
 	minReserve = 64
 )
 
@@ -43,7 +47,7 @@ type superblock struct {
 	LogSlots    uint32
 	Flags       uint32
 	LogStart    sequence // the first log block that this checkpoint lacks
-	End         PBN      // no block from here on has ever been owned
+	End         PBN      // no block from here on is owned
 	SpaceIndex  PBN
 	ReserveRuns uint64 // how many follow the groups in the space index
 	Root        Root
@@ -63,6 +67,14 @@ func (sb *superblock) limit(info backing.DeviceInfo) PBN {
 		limit = min(limit, PBN(info.Size/blockSize))
 	}
 	return limit
+}
+
+// reach returns the first block that cannot be in use.
+func (sb *superblock) reach() PBN {
+	if sb.Incompat&featureOverhang != 0 {
+		return maxPBN
+	}
+	return sb.limit(backing.DeviceInfo{})
 }
 
 // reserve returns how many metadata blocks are kept at hand for map changes.
@@ -85,8 +97,8 @@ func decodeSuperblock(block []byte, at PBN) (superblock, error) {
 	switch {
 	case sb.Version > formatVersion:
 		return sb, newerVersion(sb.Version)
-	case sb.Incompat != 0:
-		return sb, fmt.Errorf("%w: it uses features %#x, which this one lacks", backing.ErrNewerFormat, sb.Incompat)
+	case sb.Incompat&^featureOverhang != 0:
+		return sb, fmt.Errorf("%w: it uses features %#x, which this one lacks", backing.ErrNewerFormat, sb.Incompat&^featureOverhang)
 	case sb.Version == 0:
 		why = "format version 0"
 	case sb.BlockSize != blockSize:
@@ -99,7 +111,7 @@ func decodeSuperblock(block []byte, at PBN) (superblock, error) {
 		why = "counters out of range"
 	case sb.Flags != flagReplaying && (sb.Flags&^(flagClean|flagPunched) != 0 || sb.Replayed != position{}):
 		why = fmt.Sprintf("flags %#x", sb.Flags)
-	case sb.End < sb.firstFree() || sb.End > sb.limit(backing.DeviceInfo{}):
+	case sb.End < sb.firstFree() || sb.End > sb.reach():
 		why = fmt.Sprintf("%d blocks in use", sb.End)
 	default:
 		return sb, nil

@@ -3,34 +3,36 @@ package store
 import (
 	"errors"
 	"fmt"
-	"syscall"
+
+	"github.com/thinbd/thinbd/backing"
 )
 
 // ReadData fills p from the data blocks at byte offset off of the store.
 func (s *Store) ReadData(p []byte, off int64) error {
-	if err := readAll(s.dev, p, off); err != nil {
-		return fmt.Errorf("read data at block %d: %w", off/blockSize, err)
+	if s.lost.Load() {
+		return s.Err()
 	}
-	return nil
+	err := readAll(s.dev, p, off)
+	if err != nil {
+		err = fmt.Errorf("read data at block %d: %w", off/blockSize, err)
+	}
+	s.faults.note(reading, err)
+	return err
 }
 
 // TryReadData is ReadData if that needs no waiting, and otherwise returns false.
 func (s *Store) TryReadData(p []byte, off int64) bool {
-	return s.try != nil && s.try.TryReadAt(p, off)
+	return s.try != nil && !s.lost.Load() && s.try.TryReadAt(p, off)
 }
 
 // WriteData writes p to the data blocks at byte offset off of the store.
 func (s *Store) WriteData(p []byte, off int64) error {
 	err := writeAll(s.dev, p, off)
-	if err == nil {
-		return nil
+	if err != nil {
+		err = fmt.Errorf("write data at block %d: %w", off/blockSize, err)
 	}
-	if errors.Is(err, syscall.EFBIG) {
-		s.mu.Lock()
-		defer s.mu.Unlock()
-		s.space.forgoWindows()
-	}
-	return fmt.Errorf("write data at block %d: %w", off/blockSize, err)
+	s.noteWrite(err)
+	return err
 }
 
 // Bounds returns the blocks in which all of the map and its data lie.
@@ -45,7 +47,11 @@ func (s *Store) ReadPage(at PBN, page []byte) error {
 	if s.scratch != nil && s.scratch.read(at, page) {
 		return nil
 	}
-	return readBlock(s.dev, page, kindPage, at)
+	err := readBlock(s.dev, page, kindPage, at)
+	if !errors.Is(err, backing.ErrDamaged) {
+		s.faults.note(reading, err)
+	}
+	return err
 }
 
 // WritePage completes a map page's frame and writes it. If that fails, so does the store.

@@ -1,0 +1,49 @@
+package store
+
+import (
+	"errors"
+	"fmt"
+)
+
+// ErrCapacity is the error for a capacity that a volume cannot be given.
+var ErrCapacity = errors.New("capacity out of range")
+
+// SetCapacity has the next checkpoint record a capacity in bytes, or with 0 all
+// there is. A lower one binds at once. A higher one waits for that checkpoint's
+// commit, or a recovery could find logged blocks beyond its capacity. No
+// checkpoint may be under way.
+func (s *Store) SetCapacity(bytes int64) error {
+	if bytes != 0 && (bytes < minCapacity || bytes > maxPBN.Offset()) {
+		return fmt.Errorf("%w: %d bytes is not between 1 MiB and 256 TiB", ErrCapacity, bytes)
+	}
+	info, err := s.dev.Stat()
+	if err != nil {
+		return err
+	}
+	if info.Fixed && bytes > info.Size {
+		return fmt.Errorf("%w: %d bytes is more than the device's %d", ErrCapacity, bytes, info.Size)
+	}
+	capacity := PBN(bytes / blockSize)
+	limit := (&superblock{Capacity: capacity}).limit(info)
+
+	s.reclaimMu.Lock() // so that no punch reaches past the new limit
+	defer s.reclaimMu.Unlock()
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	sp := &s.space
+	switch {
+	case Blocks(limit) < sp.owned.count:
+		return fmt.Errorf("%w: %d bytes is less than the %d that are used", ErrCapacity, limit.Offset(), sp.owned.count.Bytes())
+	case info.Fixed && limit < sp.top:
+		// The rest of a device may be given another use. A file's blocks can stay where they are.
+		return fmt.Errorf("%w: the first %d bytes of the device have blocks in use, and none is ever moved", ErrCapacity, sp.top.Offset())
+	case info.Fixed:
+		sp.unpunched.remove(Run{limit, Blocks(maxPBN - limit)})
+		s.sweep.end = min(s.sweep.end, limit)
+	}
+	s.capacity, s.nextLimit = capacity, limit
+	sp.limit = min(sp.limit, limit)
+	sp.closeWindows(Run{limit, Blocks(maxPBN - limit)})
+	sp.rewind(sp.limit)
+	return nil
+}

@@ -1,0 +1,119 @@
+package store
+
+import (
+	"errors"
+	"fmt"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/thinbd/thinbd/backing"
+)
+
+// Health is what is wrong with a store that still takes writes. Each field is
+// nil if that is not.
+type Health struct {
+	NoSpace   error // writes that need space are refused
+	Misplaced error // the path no longer names the file
+	IO        error // the device fails reads or writes
+}
+
+// Health returns what is wrong now. It reads and writes no block.
+func (s *Store) Health() Health {
+	h := Health{IO: s.faults.current()}
+	if s.scratch == nil {
+		h.NoSpace, h.Misplaced = s.noSpace(), s.host.Misplaced()
+	}
+	return h
+}
+
+// probeBytes is enough for Linux to drop the superblocks from its cache,
+// whatever the size of the folio that they are in.
+const probeBytes = 2 << 20
+
+// Probe reads the superblocks from the medium, since the host's cache can
+// answer requests long after the medium has died. If the file is no longer this
+// volume, the store fails. Health and Err tell the outcome.
+func (s *Store) Probe() {
+	if s.Err() != nil || !s.superMu.TryLock() {
+		return // a checkpoint, or another probe, is at it
+	}
+	defer s.superMu.Unlock()
+	_ = s.dev.Evict(0, probeBytes) // at worst, the cache answers
+	_ = s.checkIdentity()          // it has failed the store
+}
+
+// checkIdentity gives the volume up if something else has cut its file short,
+// or has written another volume or an older copy over it. Any further write
+// would damage what is there now. The caller holds s.superMu.
+func (s *Store) checkIdentity() error {
+	if s.durableGen == 0 {
+		return nil // it is being created
+	}
+	s.length.mu.Lock()
+	err := s.checkLength()
+	s.length.mu.Unlock()
+	if err != nil {
+		return err
+	}
+	found, err := readSuperblocks(s.dev)
+	switch {
+	case errors.Is(err, backing.ErrNotVolume), errors.Is(err, backing.ErrNewerFormat),
+		err == nil && (found.newest.ID != s.fixed.ID || found.gen != s.durableGen && found.faults == [superblockCopies]error{}):
+		return s.lose(errors.New("something else has overwritten the backing store, whose superblock is no longer this volume's"))
+	default:
+		s.faults.note(reading, err)
+		return nil
+	}
+}
+
+// lose is Fail for a store whose blocks hold something else, so reads end too.
+func (s *Store) lose(cause error) error {
+	err := s.Fail(cause)
+	s.lost.Store(true)
+	return err
+}
+
+// faultHold is how long a device must go without a fault to count as well again.
+const faultHold = 30 * time.Second
+
+type direction int
+
+const (
+	reading direction = iota
+	writing
+)
+
+// faults remembers the last read and the last write that the device failed.
+type faults struct {
+	unhealed [2]atomic.Bool // no transfer in that direction has succeeded since
+
+	mu   sync.Mutex // guards last
+	last [2]struct {
+		err error
+		at  time.Time
+	}
+}
+
+// note is told the outcome of a transfer.
+func (f *faults) note(d direction, err error) {
+	if err != nil {
+		f.mu.Lock()
+		defer f.mu.Unlock()
+		f.last[d].err, f.last[d].at = err, time.Now()
+		f.unhealed[d].Store(true)
+	} else if f.unhealed[d].Load() {
+		f.unhealed[d].Store(false)
+	}
+}
+
+func (f *faults) current() error {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	for d, what := range [...]string{reading: "reads", writing: "writes"} {
+		if last := f.last[d]; last.err != nil && (f.unhealed[d].Load() || time.Since(last.at) < faultHold) {
+			return fmt.Errorf("the backing store is failing %s: %w", what, last.err)
+		}
+	}
+	return nil
+}

@@ -1,0 +1,89 @@
+package store
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/thinbd/thinbd/backing"
+)
+
+// truncater is a Device whose length can be set.
+type truncater interface{ Truncate(size int64) error }
+
+// hostFile is what a Device from backing.OpenFile can tell, which documents the methods.
+type hostFile interface {
+	Sparse() bool
+	Caveat() error
+	Free() (bytes int64, known bool)
+	Misplaced() error
+}
+
+// unknownHost stands in for those methods on any other Device.
+type unknownHost struct{}
+
+func (unknownHost) Sparse() bool        { return true }
+func (unknownHost) Caveat() error       { return nil }
+func (unknownHost) Free() (int64, bool) { return 0, false }
+func (unknownHost) Misplaced() error    { return nil }
+
+// host is what a store knows of its Device beyond that interface.
+type host struct {
+	hostFile
+	fixed    bool // it is a block device
+	sparse   bool
+	truncate func(size int64) error // nil if its length cannot be set
+}
+
+func hostOf(dev backing.Device, info backing.DeviceInfo) host {
+	h := host{hostFile: unknownHost{}, fixed: info.Fixed}
+	if file, ok := dev.(hostFile); ok {
+		h.hostFile = file
+	}
+	if file, ok := dev.(truncater); ok && !info.Fixed {
+		h.truncate = file.Truncate
+	}
+	h.sparse = h.Sparse()
+	return h
+}
+
+// A copy of a volume may have holes where the original had zeros, as in the log
+// and the reserve. So each open has the host allocate those again.
+
+// AllocateReserve makes sure that the host holds the reserve's free blocks.
+func (s *Store) AllocateReserve() error {
+	s.mu.Lock()
+	runs := runsOf(s.reserve.free)
+	s.mu.Unlock()
+	return s.reallocate("the metadata reserve", runs...)
+}
+
+// AllocateLog makes sure that the host holds the log, and may erase it. The log
+// must have had no record since the last checkpoint.
+func (s *Store) AllocateLog() error {
+	return s.reallocate("the log", Run{logBase, Blocks(s.fixed.firstFree() - logBase)})
+}
+
+func (s *Store) reallocate(what string, runs ...Run) error {
+	for _, r := range runs {
+		switch err := s.dev.Allocate(r.PBN.Offset(), r.Len.Bytes()); {
+		case IsNoSpace(err):
+			need := Blocks(s.fixed.firstFree()) + Blocks(s.reserve.size())
+			return fmt.Errorf("the host has no room for %s, which a sparse copy or a copy-on-write file system must allocate anew (%w); "+
+				"free %d MiB there, or open the volume read-only", what, err, need.Bytes()>>20+1)
+		case err != nil:
+			return fmt.Errorf("allocate %s: %w", what, err)
+		}
+	}
+	return nil
+}
+
+// Caveat returns why a write to blocks in use may need space of the host, or nil.
+func (s *Store) Caveat() error {
+	if err := s.host.Caveat(); err != nil {
+		return err
+	}
+	if st := s.Stats(); st.Host < st.Used {
+		return errors.New("the file has holes where the volume has blocks of zeros, as after a sparse copy")
+	}
+	return nil
+}
