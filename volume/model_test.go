@@ -72,6 +72,7 @@ func TestVolumeMatchesModel(t *testing.T) {
 			"large change":  burst(300<<10, 1),
 			"sync":          func(t *rapid.T) { must(t, r.Sync()) },
 			"reopen": func(*rapid.T) {
+				r.opts.DetectZeroes = !r.opts.DetectZeroes
 				r.reopen()
 				m.volume = r.Volume
 			},

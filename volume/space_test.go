@@ -3,8 +3,10 @@ package volume
 import (
 	"bytes"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
+	"time"
 
 	"github.com/rs/zerolog"
 
@@ -96,4 +98,57 @@ func TestExtent(t *testing.T) {
 			t.Errorf("%+v: got %d, %v, %v", c, n, allocated, err)
 		}
 	}
+}
+
+func TestPunchesAreShortAndHoldUpOnlyTheirOwnBlocks(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		const longest = 4 << 20
+		r := newRig(t, simdisk.Options{}, terabyte)
+		must(t, r.Provision(0, 64<<20))
+		var punches atomic.Int64
+		resume := make(chan struct{})
+		r.handle.SetHook(func(c simdisk.Call) error {
+			if c.Op == simdisk.Punch {
+				if punches.Add(1); c.Length > longest {
+					t.Errorf("a punch of %d bytes", c.Length)
+				}
+				<-resume
+			}
+			return nil
+		})
+		must(t, r.Trim(0, 63<<20))
+		time.Sleep(2 * releaseDelay)
+
+		// This write gets the lowest free blocks, which are those being punched.
+		var written atomic.Bool
+		go func() {
+			_, err := r.WriteAt(filled(1, blockSize), 0)
+			written.Store(err == nil)
+		}()
+		synctest.Wait()
+		r.put(filled(2, blockSize), 63<<20)
+		must(t, r.Sync())
+		if punches.Load() != 1 || written.Load() {
+			t.Errorf("during punch %d, a write to its blocks had landed: %v", punches.Load(), written.Load())
+		}
+		close(resume)
+		synctest.Wait()
+		r.expect(filled(1, blockSize), 0)
+	})
+}
+
+func TestMetadataDoesNotKeepAnEmptiedFileLong(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r := newRig(t, simdisk.Options{}, terabyte)
+		for i := range int64(40000) { // enough to replenish the reserve far up
+			r.put(filled(1, blockSize), 2*i*blockSize)
+		}
+		must(t, r.Trim(0, 1<<40))
+		time.Sleep(10 * releaseDelay)
+		info, err := r.handle.Stat()
+		must(t, err)
+		if used := r.Stats().UsedBytes; info.Size > 2*used+4<<20 {
+			t.Errorf("with %d bytes used, the file is %d long", used, info.Size)
+		}
+	})
 }

@@ -108,6 +108,22 @@ func TestWhatTakesSpace(t *testing.T) {
 	mapped("the trim that follows it", 0)
 }
 
+func TestDetectZeroes(t *testing.T) {
+	r := newRig(t, simdisk.Options{}, terabyte)
+	r.opts.DetectZeroes = true
+	r.reopen()
+	want := filled(1, 10*blockSize)
+	r.put(want, 0)
+	clear(want[100 : 9*blockSize+100])
+	want[5*blockSize] = 2
+	r.put(want[100:], 100)
+	r.expect(want, 0)
+	must(t, r.Provision(1<<30, blockSize))
+	if got := r.Stats().MappedBytes / blockSize; got != 4 {
+		t.Errorf("%d blocks are mapped, want the three with data and the provisioned one", got)
+	}
+}
+
 func TestScatteredWritesTakeTheirOwnSize(t *testing.T) {
 	const written = 64 << 20
 	rng := seed.Rand(t)
