@@ -24,6 +24,11 @@ type cramped struct {
 func serveCramped(t *testing.T, disk string, flags ...string) *cramped {
 	t.Helper()
 	thinbd(t, append([]string{"create", disk, "--size", fmt.Sprint(crampedSize)}, flags...)...)
+	return startCramped(t, disk)
+}
+
+func startCramped(t *testing.T, disk string) *cramped {
+	t.Helper()
 	return &cramped{serve(t, disk, "--cache", "256K", "--log-format", "json"), blockModel{}, mib}
 }
 
@@ -90,12 +95,42 @@ func (c *cramped) finish() {
 	inspect(c.t, c.disk)
 }
 
+// onHost serves a new volume on a file system with 24 MiB of room.
+func onHost(mount func(*testing.T) string) func(*testing.T) *cramped {
+	return func(t *testing.T) *cramped {
+		dir := mount(t)
+		leaveRoom(t, dir, 24*mib)
+		return serveCramped(t, filepath.Join(dir, "disk.img"))
+	}
+}
+
+// sparseCopy serves a copy that has holes for its log and its reserve.
+func sparseCopy(t *testing.T) *cramped {
+	original, dir := newPath(t), newTmpfs(t)
+	disk := filepath.Join(dir, "disk.img")
+	thinbd(t, "create", original, "--size", fmt.Sprint(crampedSize))
+	leaveRoom(t, dir, 24*mib)
+	run(t, "cp", "--sparse=always", original, disk)
+	if held := hostBytes(t, disk); held > mib {
+		t.Fatalf("the copy takes %d bytes", held)
+	}
+	return startCramped(t, disk)
+}
+
+// The table of hosts in docs/durability.md rests on this test.
 func TestAFullVolumeKeepsWorking(t *testing.T) {
 	for name, start := range map[string]func(t *testing.T) *cramped{
-		"tmpfs":    func(t *testing.T) *cramped { return serveCramped(t, filepath.Join(smallTmpfs(t), "disk.img")) },
-		"ext4":     func(t *testing.T) *cramped { return serveCramped(t, filepath.Join(smallExt4(t), "disk.img")) },
-		"device":   func(t *testing.T) *cramped { return serveCramped(t, loopDevice(t, 12*mib)) },
-		"capacity": func(t *testing.T) *cramped { return serveCramped(t, newPath(t), "--capacity", "12M") },
+		"ext4":                 onHost(newExt4),
+		"XFS":                  onHost(newXFS),
+		"XFS with 16K blocks":  onHost(newXFS16),
+		"btrfs":                onHost(newBtrfs),
+		"tmpfs":                onHost(newTmpfs),
+		"exFAT, without holes": onHost(newExFAT),
+		"sparse copy":          sparseCopy,
+		"device":               func(t *testing.T) *cramped { return serveCramped(t, loopDevice(t, 12*mib)) },
+		"capacity": func(t *testing.T) *cramped {
+			return serveCramped(t, filepath.Join(newExt4(t), "disk.img"), "--capacity", "12M")
+		},
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
@@ -117,12 +152,42 @@ func TestAFullVolumeKeepsWorking(t *testing.T) {
 			c.recoverFromKill()
 			c.assertFullButWorking()
 
-			holes = c.spread(3)
-			c.model.trim(c.server, holes)
-			c.model.write(c.server, c.fresh(len(holes)/2))
+			// What a trim frees can be written again, also once the host has had it back.
+			c.model.trimRange(c.server, 4*mib, 8*mib)
+			c.restart()
+			c.model.write(c.server, c.fresh(500))
 			c.finish()
+
+			if name != "device" {
+				assertSpaceComesBack(c.server)
+			}
 		})
 	}
+}
+
+// assertSpaceComesBack gives a stopped server's volume room, writes to it in
+// streams and at random, and demands that a trim gives the host all of it back.
+func assertSpaceComesBack(s *server) {
+	t, dir := s.t, filepath.Dir(s.disk)
+	t.Helper()
+	removeHog(t, dir)
+	thinbd(t, "grow", s.disk, "16G")
+	thinbd(t, "capacity", s.disk, "none")
+	withoutVolume := freeBytes(t, dir) + hostBytes(t, s.disk)
+	s.start()
+	qemuIO(t, s.uri, streams(6, 9*mib)...)
+	fio(t, s.uri, "--rw=randwrite", "--bs=4k", "--iodepth=32", "--size=16g", "--io_size=32m", "--random_generator=lfsr", "--end_fsync=1")
+	if got := status(t, s.disk); got.Health != "ok" || hostBytes(t, s.disk) < 86*mib {
+		t.Errorf("with room again, the file takes %d bytes, and the health is %s: %q", hostBytes(t, s.disk), got.Health, got.Problems)
+	}
+	fio(t, s.uri, "--rw=trim", "--bs=1g", "--size=16g")
+	// Btrfs can keep space that du no longer counts, so ask the file system too.
+	waitFor(t, "the trimmed volume to take under 24 MiB, and to be no longer", func() bool {
+		return max(hostBytes(t, s.disk), fileLength(t, s.disk), withoutVolume-freeBytes(t, dir)) < 24*mib
+	})
+	s.stop()
+	inspect(t, s.disk)
+	t.Logf("with everything trimmed, it takes %d KiB", hostBytes(t, s.disk)/kib)
 }
 
 func TestAnotherFileTakesTheSpace(t *testing.T) {

@@ -69,10 +69,15 @@ func editBlocks(t *testing.T, path string, edit func(block []byte)) {
 // loopDevice returns a block device of zeros.
 func loopDevice(t *testing.T, size int64) string {
 	t.Helper()
+	return loopDeviceOn(t, newPath(t), size)
+}
+
+// loopDeviceOn keeps the device in a new file at the given path.
+func loopDeviceOn(t *testing.T, file string, size int64) string {
+	t.Helper()
 	if err := unix.Access("/dev/loop-control", unix.W_OK); err != nil {
 		t.Skipf("cannot set up a loop device, which takes root: %v", err)
 	}
-	file := newPath(t)
 	must(t, os.WriteFile(file, nil, 0o600))
 	must(t, os.Truncate(file, size))
 	device := strings.TrimSpace(run(t, "losetup", "--find", "--show", file))

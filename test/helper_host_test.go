@@ -2,6 +2,7 @@ package test
 
 import (
 	"errors"
+	"fmt"
 	"os"
 	"path/filepath"
 	"testing"
@@ -18,13 +19,75 @@ func mountFS(t *testing.T, source, kind, options string) string {
 	if errors.Is(err, unix.EPERM) {
 		t.Skipf("cannot mount %s, which takes root: %v", kind, err)
 	}
+	if errors.Is(err, unix.ENODEV) || errors.Is(err, unix.ENOSYS) {
+		t.Skipf("this kernel cannot mount such a %s: %v", kind, err)
+	}
 	must(t, err)
+	unmountAtEnd(t, dir)
+	return dir
+}
+
+func unmountAtEnd(t *testing.T, dir string) {
 	t.Cleanup(func() {
 		if err := unix.Unmount(dir, 0); err != nil {
 			t.Errorf("unmounting %s: %v", dir, err)
 		}
 	})
+}
+
+// hostSize is about the least that mkfs.xfs accepts.
+const hostSize = 400 * mib
+
+// newFS mounts a new file system on a loop device.
+func newFS(t *testing.T, kind string, mkfsFlags ...string) string {
+	t.Helper()
+	device := loopDevice(t, hostSize)
+	run(t, "mkfs."+kind, append(mkfsFlags, device)...)
+	if kind != "exfat" {
+		return mountFS(t, device, kind, "")
+	}
+	dir := filepath.Dir(socketPath(t))
+	run(t, "mount.exfat-fuse", device, dir)
+	unmountAtEnd(t, dir)
 	return dir
+}
+
+func newExt4(t *testing.T) string  { return newFS(t, "ext4", "-b", "4096", "-m", "0") }
+func newXFS(t *testing.T) string   { return newFS(t, "xfs") }
+func newXFS16(t *testing.T) string { return newFS(t, "xfs", "-b", "size=16k") }
+func newBtrfs(t *testing.T) string { return newFS(t, "btrfs") }
+func newExFAT(t *testing.T) string { return newFS(t, "exfat") }
+func newTmpfs(t *testing.T) string {
+	return mountFS(t, "tmpfs", "tmpfs", fmt.Sprint("size=", hostSize))
+}
+
+// freeBytes returns the room on a file system, once it has settled its accounts.
+func freeBytes(t *testing.T, dir string) int64 {
+	t.Helper()
+	syncFS(t, dir)
+	var fs unix.Statfs_t
+	must(t, unix.Statfs(dir, &fs))
+	return int64(fs.Bavail) * fs.Frsize
+}
+
+// leaveRoom takes all but so many bytes of a file system, until removeHog.
+func leaveRoom(t *testing.T, dir string, room int64) {
+	t.Helper()
+	f, err := os.CreateTemp(dir, "hog")
+	must(t, err)
+	defer f.Close()
+	size := freeBytes(t, dir) - room
+	if err = unix.Fallocate(int(f.Fd()), 0, 0, size); errors.Is(err, unix.EOPNOTSUPP) {
+		err = f.Truncate(size) // it has no holes either
+	}
+	must(t, err)
+}
+
+func fileLength(t *testing.T, path string) int64 {
+	t.Helper()
+	info, err := os.Stat(path)
+	must(t, err)
+	return info.Size()
 }
 
 func smallTmpfs(t *testing.T) string {

@@ -3,6 +3,7 @@ package test
 import (
 	"bytes"
 	"fmt"
+	"maps"
 	"regexp"
 	"strconv"
 	"strings"
@@ -63,6 +64,12 @@ func (m blockModel) trim(s *server, offsets []int64) {
 		m[off] = 0
 	}
 	qemuIO(s.t, s.uri, append(commands, "flush")...)
+}
+
+func (m blockModel) trimRange(s *server, off, length int64) {
+	s.t.Helper()
+	qemuIO(s.t, s.uri, fmt.Sprintf("discard %d %d", off, length), "flush")
+	maps.DeleteFunc(m, func(at int64, _ byte) bool { return at >= off && at < off+length })
 }
 
 // verify demands that the disk of this size holds the model and nothing else.

@@ -64,3 +64,17 @@ func TestScatteredWritesTakeTheirOwnSizeUntilTrimmed(t *testing.T) {
 		})
 	}
 }
+
+func TestDetectZeroesFreesWhatIsWrittenWithZeros(t *testing.T) {
+	for flag, mapped := range map[string]int64{"--detect-zeroes": 2 * mib, "--detect-zeroes=false": 32 * mib} {
+		t.Run(flag, func(t *testing.T) {
+			t.Parallel()
+			s := serve(t, newPath(t), "--size", "1G", flag)
+			qemuIO(t, s.uri, "write -P 1 0 32M", "write -P 0 1M 30M", "read -P 1 0 1M", "read -P 0 1M 30M", "read -P 1 31M 1M")
+			s.stop()
+			if got, held := inspect(t, s.disk).MappedBytes, hostBytes(t, s.disk); got != mapped || held > mapped+emptyVolume {
+				t.Errorf("%d bytes are mapped and take %d, want %d", got, held, mapped)
+			}
+		})
+	}
+}

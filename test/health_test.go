@@ -1,0 +1,111 @@
+package test
+
+import (
+	"fmt"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"golang.org/x/sys/unix"
+)
+
+// awaitHealth waits for a health, with a problem that holds cause.
+func awaitHealth(s *server, health, cause string) {
+	s.t.Helper()
+	var got serverStatus
+	defer func() {
+		if s.t.Failed() {
+			s.t.Logf("the health is %s: %q", got.Health, got.Problems)
+		}
+	}()
+	waitFor(s.t, fmt.Sprintf("the health %s, with %q", health, cause), func() bool {
+		got = status(s.t, "--control", s.printed("Control"))
+		return got.Health == health && strings.Contains(fmt.Sprint(got.Problems), cause)
+	})
+}
+
+func TestAVolumeThatWritesNoLongerReachIsNotHealthy(t *testing.T) {
+	for name, c := range map[string]struct {
+		spoil         func(t *testing.T, s *server, backup string)
+		health, cause string
+	}{
+		"deleted":  {func(t *testing.T, s *server, _ string) { must(t, os.Remove(s.disk)) }, "degraded", "was deleted"},
+		"renamed":  {func(t *testing.T, s *server, _ string) { must(t, os.Rename(s.disk, s.disk+".old")) }, "degraded", "renamed"},
+		"replaced": {func(t *testing.T, s *server, backup string) { must(t, os.Rename(backup, s.disk)) }, "degraded", "was replaced"},
+		"hidden by a mount": {func(t *testing.T, s *server, _ string) {
+			dir := filepath.Dir(s.disk)
+			must(t, unix.Mount(newTmpfs(t), dir, "", unix.MS_BIND, ""))
+			unmountAtEnd(t, dir)
+		}, "degraded", "mount"},
+		"truncated": {func(t *testing.T, s *server, _ string) { must(t, os.Truncate(s.disk, 13*mib)) }, "failed", "truncated"},
+		"overwritten by its backup": {func(t *testing.T, s *server, backup string) {
+			run(t, "dd", "if="+backup, "of="+s.disk, "bs=1M", "conv=notrunc")
+		}, "failed", "overwritten"},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			disk := usedVolume(t)
+			run(t, "cp", disk, disk+".backup")
+			s := serve(t, disk, "--control", socketPath(t))
+			qemuIO(t, s.uri, "write -P 1 8M 1M")
+			awaitHealth(s, "ok", "")
+
+			c.spoil(t, s, disk+".backup")
+			tryQemuIO(t, s.uri, "write -P 2 16M 4k")
+			waitFor(t, "the log to name the cause", func() bool { return strings.Contains(s.log(), c.cause) })
+			awaitHealth(s, c.health, c.cause)
+
+			// A file that is only out of sight can be rescued. Any other holds foreign data.
+			if r := tryQemuIO(t, s.uri, "read -P 1 8M 1M"); (r.status == 0) != (c.health == "degraded") {
+				t.Errorf("a read afterwards: %+v", r)
+			}
+		})
+	}
+}
+
+func TestAVolumeThatIsMovedBackIsHealthyAgain(t *testing.T) {
+	t.Parallel()
+	s := serve(t, newPath(t), "--size", "1G")
+	must(t, os.Rename(s.disk, s.disk+".old"))
+	awaitHealth(s, "degraded", "renamed")
+	must(t, os.Rename(s.disk+".old", s.disk))
+	awaitHealth(s, "ok", "")
+}
+
+// A loop device fails its reads when the file system beneath it is shut down.
+func TestADeviceThatFailsEveryReadIsNotHealthy(t *testing.T) {
+	for name, request := range map[string]string{"a read of data": "read 0 1M", "a read of a hole, which needs no device": "read 1G 4k"} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			file := filepath.Join(newXFS(t), "device")
+			device := loopDeviceOn(t, file, 64*mib)
+			thinbd(t, "create", device, "--size", "2G")
+			s := serve(t, device, fmt.Sprint("--direct=", strings.Contains(name, "data")))
+			qemuIO(t, s.uri, "write -P 1 0 1M", "flush")
+			awaitHealth(s, "ok", "")
+
+			run(t, "xfs_io", "-x", "-c", "shutdown", filepath.Dir(file))
+			tryQemuIO(t, s.uri, request)
+			waitFor(t, "the log to name the cause", func() bool { return strings.Contains(s.log(), "the backing store is failing") })
+			awaitHealth(s, "degraded", "input/output error")
+		})
+	}
+}
+
+func TestAHostIsFullOnlyWhenTheServerCannotWriteThere(t *testing.T) {
+	t.Parallel()
+	dir := newFS(t, "ext4", "-b", "4096", "-m", "25")
+	s := serveOn(t, dir)
+	leaveRoom(t, dir, -mib) // into the blocks that only root may use
+	qemuIO(t, s.uri, "write -P 1 0 32M", "flush")
+	if got := status(t, s.disk); freeBytes(t, dir) > 0 || got.Health != "ok" {
+		t.Errorf("with %d bytes free for others, the health is %s: %q", freeBytes(t, dir), got.Health, got.Problems)
+	}
+	tryQemuIO(t, s.uri, "write -P 1 32M 100M")
+	awaitHealth(s, "degraded", "the host is full")
+	s.restart() // which forgets the refusal
+	awaitHealth(s, "degraded", "the host is full")
+	removeHog(t, dir)
+	awaitHealth(s, "ok", "")
+}
