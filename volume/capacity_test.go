@@ -80,7 +80,10 @@ func TestCapacityAndLengthSurvivePowerCuts(t *testing.T) {
 	rng := seed.Rand(t)
 	w := scenario{blocks: 4096, capacity: high, cachePages: 64}.build(t)
 	var lowered, shortened atomic.Int64
-	for range defaultCuts / 10 {
+	for round := 0; round < defaultCuts/10 || lowered.Load() == 0 || shortened.Load() == 0; round++ {
+		if round == 2000 {
+			t.Fatal("the load never lowers the capacity, or never shortens the file")
+		}
 		var armed atomic.Pointer[fuse]
 		var length atomic.Int64
 		v, err := w.recoverAndVerify(func(c simdisk.Call) error {
@@ -129,7 +132,5 @@ func TestCapacityAndLengthSurvivePowerCuts(t *testing.T) {
 		}
 		must(t, v.Close())
 	}
-	if t.Logf("lowered %d times and shortened %d", lowered.Load(), shortened.Load()); lowered.Load() == 0 || shortened.Load() == 0 {
-		t.Fail()
-	}
+	t.Logf("lowered %d times and shortened %d", lowered.Load(), shortened.Load())
 }
