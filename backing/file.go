@@ -136,10 +136,11 @@ func (f *hostFile) Sync() error {
 // block. It also has the last word on a full host, where XFS and btrfs refuse
 // to allocate a range that they have allocated already.
 func (f *hostFile) Allocate(off, length int64) error {
-	if !f.device && !f.host.shared {
+	if !f.device && !f.sharesBlocks(off, length) {
 		f.host.extents.prepare(f.fd, off, length)
 		err := fallocate(f.fd, 0, off, length)
-		if !errors.Is(err, unix.EOPNOTSUPP) && !errors.Is(err, unix.ENOSPC) && !errors.Is(err, unix.EDQUOT) {
+		doubtful := (errors.Is(err, unix.ENOSPC) || errors.Is(err, unix.EDQUOT)) && !f.host.remote()
+		if !doubtful && !errors.Is(err, unix.EOPNOTSUPP) {
 			return err
 		}
 	}
@@ -199,15 +200,18 @@ func (f *hostFile) Stat() (DeviceInfo, error) {
 	return DeviceInfo{Size: st.Size, Used: st.Blocks * 512}, nil
 }
 
-// Truncate sets the length of a regular file. Emptying it must not overlap
-// with any other call.
+// Truncate sets the length of a regular file, or on btrfs a little more.
+// Emptying it must not overlap with any other call.
 func (f *hostFile) Truncate(size int64) error {
+	if f.host.extents != nil {
+		size = (size + extentSize - 1) / extentSize * extentSize // a part of one is never freed
+	}
 	if err := f.file.Truncate(size); err != nil {
 		return err
 	}
 	f.host.extents.forget(size, math.MaxInt64)
 	if size == 0 {
-		f.survey()
+		f.survey() // it can take the attribute NOCOW now
 	}
 	return nil
 }

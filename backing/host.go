@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
+	"path/filepath"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
@@ -23,9 +24,7 @@ const zfsMagic = 0x2fc12fc1
 // host is what the file system under a writable regular file is like.
 type host struct {
 	magic   int64
-	noHoles bool     // it cannot punch, and charges for the file's whole length
 	grain   int64    // it frees space in units of this many bytes
-	shared  bool     // some of the file's blocks belong to another file too
 	extents *extents // nil unless the file is on btrfs, and overwritten in place
 }
 
@@ -38,32 +37,42 @@ func (f *hostFile) survey() {
 	if f.device || unix.Fstat(f.fd, &stat) != nil || unix.Fstatfs(f.fd, &statfs) != nil {
 		return
 	}
-	f.host.magic, f.host.shared = statfs.Type, sharesBlocks(f.fd)
-	f.host.noHoles = errors.Is(f.punch(stat.Size+maxHostBlock, BlockSize), unix.EOPNOTSUPP)
+	f.host.magic = statfs.Type
 	if statfs.Bsize <= maxHostBlock {
 		f.host.grain = max(statfs.Bsize, BlockSize)
 	}
-	if statfs.Type == unix.BTRFS_SUPER_MAGIC && overwriteInPlace(f.fd, stat.Size == 0) {
+	// An overlay hides what is beneath it, but passes the attribute on.
+	mayBeBtrfs := statfs.Type == unix.BTRFS_SUPER_MAGIC || statfs.Type == unix.OVERLAYFS_SUPER_MAGIC
+	if mayBeBtrfs && overwriteInPlace(f.fd, stat.Size == 0) {
 		f.host.grain, f.host.extents = extentSize, new(extents)
 	}
 }
 
-// sharesBlocks reports whether the file is a reflinked copy, or is in a
-// snapshot. It looks at its first extents only, so that opening stays quick.
-func sharesBlocks(fd int) bool {
+// remote reports whether a write can succeed, and only its sync find no space.
+func (h host) remote() bool {
+	switch h.magic {
+	case unix.NFS_SUPER_MAGIC, unix.CIFS_SUPER_MAGIC, unix.SMB2_SUPER_MAGIC, unix.CEPH_SUPER_MAGIC, unix.V9FS_MAGIC:
+		return true
+	}
+	return false
+}
+
+// sharesBlocks reports whether a reflinked copy or a snapshot has blocks of the
+// range too. It looks at the first extents only, so that it stays quick.
+func (f *hostFile) sharesBlocks(off, length int64) bool {
 	const ioctlFiemap, flagShared = 0xc020660b, 0x2000
 	// This is struct fiemap, of linux/fiemap.h.
-	request := new(struct {
-		start, length          uint64
+	var request struct {
+		start, length          int64
 		_, mapped, capacity, _ uint32
-		extents                [1024]struct {
+		extents                [256]struct {
 			_     [5]uint64
 			flags uint32
 			_     [3]uint32
 		}
-	})
-	request.length, request.capacity = ^uint64(0), uint32(len(request.extents))
-	if _, _, errno := unix.Syscall(unix.SYS_IOCTL, uintptr(fd), ioctlFiemap, uintptr(unsafe.Pointer(request))); errno != 0 {
+	}
+	request.start, request.length, request.capacity = off, length, uint32(len(request.extents))
+	if _, _, errno := unix.Syscall(unix.SYS_IOCTL, uintptr(f.fd), ioctlFiemap, uintptr(unsafe.Pointer(&request))); errno != 0 {
 		return false
 	}
 	for i := range min(request.mapped, request.capacity) {
@@ -75,42 +84,73 @@ func sharesBlocks(fd int) bool {
 }
 
 // Sparse reports whether the parts that were never written, or were punched,
-// cost the host nothing.
-func (f *hostFile) Sparse() bool { return !f.host.noHoles }
+// cost the host nothing. It punches past the end, which changes the file's time.
+func (f *hostFile) Sparse() bool {
+	info, err := f.Stat()
+	return err != nil || f.device || !errors.Is(f.punch(info.Size+maxHostBlock, BlockSize), unix.EOPNOTSUPP)
+}
 
-// Caveat returns why an overwrite may need space of the host, or nil.
+// NextHeld returns the first range at or after off that is not a hole, or an
+// empty one if there is none, or no telling.
+func (f *hostFile) NextHeld(off int64) (start, end int64) {
+	start, err := unix.Seek(f.fd, off, unix.SEEK_DATA)
+	if err == nil {
+		end, err = unix.Seek(f.fd, start, unix.SEEK_HOLE)
+	}
+	if err != nil {
+		return 0, 0
+	}
+	return start, end
+}
+
+// Caveat returns why a full host may fail an overwrite or a sync, or nil.
 func (f *hostFile) Caveat() error {
 	var limit unix.Rlimit
 	switch info, err := f.Stat(); {
-	case f.device:
+	case err != nil || f.device:
 	case f.host.magic == unix.BTRFS_SUPER_MAGIC && f.host.extents == nil:
 		return errors.New("btrfs copies this file's blocks on write, as it lacks the attribute C")
-	case f.host.magic == zfsMagic, f.host.magic == unix.BCACHEFS_SUPER_MAGIC:
+	case f.host.magic == zfsMagic, f.host.magic == unix.BCACHEFS_SUPER_MAGIC, f.host.magic == unix.NILFS_SUPER_MAGIC:
 		return errors.New("the host's file system copies blocks on write")
-	case f.host.shared:
+	case f.host.remote():
+		return errors.New("a network file system may report a lack of space only when a sync fails")
+	case f.sharesBlocks(0, info.Size):
 		return errors.New("the file shares blocks with a copy or a snapshot, and the host copies those on write")
-	case err == nil && unix.Getrlimit(unix.RLIMIT_FSIZE, &limit) == nil && uint64(info.Size) > limit.Cur:
+	case unix.Getrlimit(unix.RLIMIT_FSIZE, &limit) == nil && uint64(info.Size) > limit.Cur:
 		return fmt.Errorf("the file is longer than the %d bytes to which ulimit -f lets this process write", limit.Cur)
 	}
 	return nil
 }
 
-// Free returns how many more bytes the file's file system would let this
-// process write, if that is known. Quotas are not.
-func (f *hostFile) Free() (bytes int64, known bool) {
+// Free returns the bytes that are free on the file's file system, for any user.
+func (f *hostFile) Free() int64 {
+	var statfs unix.Statfs_t
+	if f.device || unix.Fstatfs(f.fd, &statfs) != nil {
+		return 0
+	}
+	return int64(statfs.Bfree) * statfs.Frsize
+}
+
+// Lacks reports whether the file's file system is known to refuse this process
+// so many more bytes.
+func (f *hostFile) Lacks(bytes int64) bool {
 	var statfs unix.Statfs_t
 	// A file system without a limit reports no blocks at all.
-	if f.device || unix.Fstatfs(f.fd, &statfs) != nil || statfs.Blocks == 0 {
-		return 0, false
+	if f.device || unix.Fstatfs(f.fd, &statfs) != nil || statfs.Blocks == 0 || int64(statfs.Bavail)*statfs.Frsize >= bytes {
+		return false
 	}
-	blocks := statfs.Bavail
-	// Root may use the blocks that others may not, but for up to 4,096 that ext4
-	// keeps for itself. On btrfs the difference is room for its own metadata.
-	if os.Geteuid() == 0 && statfs.Type != unix.BTRFS_SUPER_MAGIC {
-		kept := min(statfs.Blocks/40, 4096, statfs.Bfree)
-		blocks = max(blocks, statfs.Bfree-kept)
+	// On btrfs, the rest of the free space is for its own metadata.
+	if int64(statfs.Bfree)*statfs.Frsize < bytes || statfs.Type == unix.BTRFS_SUPER_MAGIC {
+		return true
 	}
-	return int64(blocks) * statfs.Frsize, true
+	// Elsewhere some of it is for some users, and only a try tells.
+	folder, _ := filepath.Split(f.path)
+	fd, err := unix.Open(folder, unix.O_TMPFILE|unix.O_WRONLY|unix.O_CLOEXEC, 0o600)
+	if err != nil {
+		return true
+	}
+	defer unix.Close(fd)
+	return fallocate(fd, 0, 0, bytes) != nil
 }
 
 // Misplaced returns why the path by which the file was opened no longer names

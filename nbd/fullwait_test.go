@@ -70,7 +70,9 @@ func TestAFullWaitingRoomHoldsUpOnlyTheWritersConnection(t *testing.T) {
 	d := newMemDisk(2 * blockSize)
 	d.hook = fullUntil(new(atomic.Bool))
 	f := serve(t, fullDisk{d}, Options{FullWait: time.Hour})
-	f.room.payloads.arena = &arena{}
+	all, _ := f.room.payloads.take(waitingSize)
+	defer f.room.payloads.shrink()
+	defer f.room.payloads.give(all)
 	var writers []*client
 	for range maxWorkers/maxInFlight + 1 {
 		c := f.attach()

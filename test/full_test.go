@@ -124,6 +124,7 @@ func TestAFullVolumeKeepsWorking(t *testing.T) {
 		"XFS":                  onHost(newXFS),
 		"XFS with 16K blocks":  onHost(newXFS16),
 		"btrfs":                onHost(newBtrfs),
+		"overlay on btrfs":     onHost(overlayOnBtrfs),
 		"tmpfs":                onHost(newTmpfs),
 		"exFAT, without holes": onHost(newExFAT),
 		"sparse copy":          sparseCopy,

@@ -61,6 +61,16 @@ func newTmpfs(t *testing.T) string {
 	return mountFS(t, "tmpfs", "tmpfs", fmt.Sprint("size=", hostSize))
 }
 
+// overlayOnBtrfs is what a container has on such a host.
+func overlayOnBtrfs(t *testing.T) string {
+	t.Helper()
+	dir := newBtrfs(t)
+	for _, name := range []string{"lower", "upper", "work"} {
+		must(t, os.Mkdir(filepath.Join(dir, name), 0o700))
+	}
+	return mountFS(t, "overlay", "overlay", fmt.Sprintf("lowerdir=%[1]s/lower,upperdir=%[1]s/upper,workdir=%[1]s/work", dir))
+}
+
 // freeBytes returns the room on a file system, once it has settled its accounts.
 func freeBytes(t *testing.T, dir string) int64 {
 	t.Helper()

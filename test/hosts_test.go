@@ -6,6 +6,7 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
+	"time"
 
 	"golang.org/x/sys/unix"
 )
@@ -88,6 +89,40 @@ func TestAHostBlockComesBackOnceAllOfItIsFree(t *testing.T) {
 	}
 }
 
+// The lowest free blocks are holes, which the host cannot fill. The others are
+// parts of its blocks, which no punch can give back.
+func TestAFullHostsPartlyFreeBlocksAreUsedAgain(t *testing.T) {
+	for name, mount := range map[string]func(*testing.T) string{"XFS with 16K blocks": newXFS16, "btrfs": newBtrfs} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			dir := mount(t)
+			s := serveOn(t, dir)
+			qemuIO(t, s.uri, "write -P 1 0 32M", "flush", "discard 0 8M")
+			qemuIO(t, s.uri, halves(32*mib, 16*kib)...)
+			s.restart()
+			leaveRoom(t, dir, mib)
+			if r := tryQemuIO(t, s.uri, "write -P 2 1G 11M", "flush"); r.status != 0 {
+				t.Errorf("with 12 MiB free inside the file: %+v", r)
+			}
+			qemuIO(t, s.uri, "read -P 2 1G 11M", "read -P 1 8200k 8k")
+		})
+	}
+}
+
+func TestRestartsLeakNothingOnBtrfs(t *testing.T) {
+	t.Parallel()
+	dir := newBtrfs(t)
+	s := serveOn(t, dir)
+	before := freeBytes(t, dir)
+	for i := range int64(8) {
+		qemuIO(t, s.uri, fmt.Sprintf("write -P 1 %d 4k", i*gib))
+		s.restart()
+	}
+	if lost := before - freeBytes(t, dir); lost > 2*mib {
+		t.Errorf("32 KiB of data took %d KiB", lost/kib)
+	}
+}
+
 func TestRewritingFragmentedSpaceKeepsTheFileShort(t *testing.T) {
 	t.Parallel()
 	s := serveOn(t, t.TempDir())
@@ -135,6 +170,25 @@ func TestASparseCopyOnAFullHostSaysWhatItNeeds(t *testing.T) {
 		run(t, "qemu-io", "--read-only", "--format=raw", s.uri, "-c", "read -P 7 1M 2M")
 		s.stop()
 		removeHog(t, dir)
+	}
+}
+
+func TestAReflinkMadeWhileServingIsNamed(t *testing.T) {
+	t.Parallel()
+	s := serveOn(t, newXFS(t))
+	run(t, "cp", "--reflink=always", s.disk, s.disk+".copy")
+	if screen := run(t, thinbdPath(t), "status", s.disk); !strings.Contains(screen, "shares blocks") {
+		t.Errorf("the status is:\n%s", screen)
+	}
+}
+
+func TestARefusedCreateLeavesTheFilesTime(t *testing.T) {
+	file, then := newPath(t), time.Unix(1e9, 0)
+	must(t, os.WriteFile(file, []byte("mine"), 0o600))
+	must(t, os.Chtimes(file, then, then))
+	refused(t, file, 1, "--force", "create", file, "--size", "1G")
+	if info, err := os.Stat(file); err != nil || !info.ModTime().Equal(then) {
+		t.Errorf("got %v, %v", info, err)
 	}
 }
 

@@ -42,6 +42,7 @@ func (v *Volume) recover(found store.Findings) error {
 		if err := v.checkpoint(false); err != nil {
 			return err
 		}
+		// This may erase the log, which only that checkpoint has made needless.
 		if err := v.store.AllocateLog(); err != nil {
 			return err
 		}

@@ -62,7 +62,7 @@ func (v *Volume) Stats() Stats {
 		NoSpace:       health.NoSpace,
 		Misplaced:     health.Misplaced,
 		IOError:       health.IO,
-		Caveat:        v.caveat,
+		Caveat:        v.observeCaveat(),
 		ID:            space.ID,
 		FormatVersion: space.Version,
 		Size:          v.size.Load(),

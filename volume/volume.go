@@ -61,7 +61,6 @@ type Volume struct {
 	// Recovery sets these before the volume is shared.
 	recovered bool
 	outdated  outdated
-	caveat    error
 
 	upkeep     sync.WaitGroup
 	stopUpkeep context.CancelFunc

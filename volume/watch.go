@@ -16,8 +16,9 @@ const watchDelay = time.Second
 
 // watch notices when requests no longer reach the volume, and tells the log.
 type watch struct {
-	timer *time.Timer
-	armed atomic.Bool
+	timer  *time.Timer
+	armed  atomic.Bool
+	caveat atomic.Bool // one has been logged
 
 	mu     sync.Mutex // guards logged
 	logged store.Health
@@ -34,13 +35,19 @@ func (v *Volume) startWatch() {
 		v.observeHealth()
 	})
 	v.watch.timer.Stop()
+	_ = v.observeCaveat() // for the log
+}
 
+// observeCaveat returns the store's caveat, and logs one that is new.
+func (v *Volume) observeCaveat() error {
 	if v.opts.ReadOnly {
-		return
+		return nil
 	}
-	if v.caveat = v.store.Caveat(); v.caveat != nil {
-		v.log.Warn().Err(v.caveat).Msg(`on a full host, overwrites may fail and stop the volume; see "Hosts" in durability.md`)
+	err := v.store.Caveat()
+	if known := v.watch.caveat.Swap(err != nil); err != nil && !known {
+		v.log.Warn().Err(err).Msg(`on a full host, this volume may stop taking writes; see "Hosts" in durability.md`)
 	}
+	return err
 }
 
 func (w *watch) arm() {

@@ -17,7 +17,7 @@
 //
 // A freed block waits for a checkpoint because until then the previous one
 // still points to it. It is then free, and also unpunched until it is used
-// again or Reclaim gives its space back to the host. Metadata blocks come from
+// again or Reclaim offers its space to the host. Metadata blocks come from
 // a reserve that the host has really allocated, and return to it, so that a
 // full host cannot stop a trim, a checkpoint or a recovery.
 package store

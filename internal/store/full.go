@@ -33,6 +33,53 @@ func (s *Store) noteWrite(err error) {
 	s.space.closeWindows(everything)
 }
 
+// reuse takes up to n free blocks that the host holds, and so cannot refuse. If
+// there are none, it takes the lowest. The caller holds s.mu, which reuse may
+// let go of meanwhile.
+func (s *Store) reuse(n Blocks) Run {
+	sp := &s.space
+	start := sp.firstUnpunched()
+	r := sp.unpunched.nextRun(start, min(start+PBN(n), sp.limit), true)
+	if r.Len == 0 && s.host.sparse && !s.host.fixed {
+		r = s.nextHeld(n)
+	}
+	if r.Len = min(r.Len, sp.room()); r.Len == 0 {
+		return sp.pack(n)
+	}
+	sp.take(r)
+	return r
+}
+
+// nextHeld finds up to n free blocks that punches have left with the host.
+func (s *Store) nextHeld(n Blocks) Run {
+	held := &s.space.held
+	for {
+		end := min(s.length.end, s.space.limit)
+		from := s.space.taken.next(held.start, end, false)
+		if from == end {
+			return Run{}
+		}
+		if held.start = from; from < held.end {
+			r := s.space.taken.nextRun(from, min(from+PBN(n), held.end, end), false)
+			held.start = r.end()
+			return r
+		}
+		s.mu.Unlock()
+		start, stop := s.host.NextHeld(from.Offset())
+		s.mu.Lock()
+		switch {
+		case held.start != from: // a punch or another search has moved it
+		case start == stop:
+			held.start = end
+		default:
+			held.start, held.end = max(blocksIn(start), from), PBN(stop/blockSize)
+			if held.end <= held.start { // it is less than a block
+				held.start = max(held.start, from+1)
+			}
+		}
+	}
+}
+
 // refusal is a write that has failed for lack of space.
 type refusal struct {
 	err      error
@@ -45,8 +92,7 @@ func (s *Store) headroom(err error) int64 {
 	room := Blocks(s.space.limit).Bytes() - s.space.owned.count.Bytes()
 	s.mu.Unlock()
 	if errors.Is(err, syscall.ENOSPC) && !errors.Is(err, ErrAtCapacity) {
-		free, _ := s.host.Free()
-		room += free
+		room += s.host.Free()
 	}
 	return room
 }
@@ -60,16 +106,18 @@ func (s *Store) noSpace() error {
 	if r := s.refusal.Load(); r != nil && s.headroom(r.err) < r.headroom+leastRoom {
 		return explainRefusal(r.err)
 	}
-	free, known := s.host.Free()
 	s.mu.Lock()
-	defer s.mu.Unlock()
-	if !s.host.sparse {
-		free += s.length.end.Offset() - s.space.owned.count.Bytes() // it has paid for these
+	used, limit, atCapacity := s.space.owned.count, Blocks(s.space.limit), s.space.errFull()
+	s.mu.Unlock()
+	if used >= limit {
+		return atCapacity
 	}
-	switch {
-	case s.space.owned.count >= Blocks(s.space.limit):
-		return s.space.errFull()
-	case known && free < leastRoom:
+	if !s.host.sparse {
+		if info, err := s.dev.Stat(); err == nil && info.Size-used.Bytes() >= leastRoom {
+			return nil // the file has room within it
+		}
+	}
+	if s.host.Lacks(leastRoom) {
 		return explainRefusal(syscall.ENOSPC)
 	}
 	return nil

@@ -51,7 +51,7 @@ func (s *Store) checkIdentity() error {
 		return nil // it is being created
 	}
 	s.length.mu.Lock()
-	err := s.checkLength()
+	_, err := s.checkLength()
 	s.length.mu.Unlock()
 	if err != nil {
 		return err

@@ -10,34 +10,38 @@ import (
 // truncater is a Device whose length can be set.
 type truncater interface{ Truncate(size int64) error }
 
-// hostFile is what a Device from backing.OpenFile can tell, which documents the methods.
-type hostFile interface {
+// hostReporter is what a Device from backing.OpenFile can tell, which documents the methods.
+type hostReporter interface {
 	Sparse() bool
+	NextHeld(off int64) (start, end int64)
 	Caveat() error
-	Free() (bytes int64, known bool)
+	Free() int64
+	Lacks(bytes int64) bool
 	Misplaced() error
 }
 
 // unknownHost stands in for those methods on any other Device.
 type unknownHost struct{}
 
-func (unknownHost) Sparse() bool        { return true }
-func (unknownHost) Caveat() error       { return nil }
-func (unknownHost) Free() (int64, bool) { return 0, false }
-func (unknownHost) Misplaced() error    { return nil }
+func (unknownHost) Sparse() bool                      { return true }
+func (unknownHost) NextHeld(int64) (start, end int64) { return 0, 0 }
+func (unknownHost) Caveat() error                     { return nil }
+func (unknownHost) Free() int64                       { return 0 }
+func (unknownHost) Lacks(int64) bool                  { return false }
+func (unknownHost) Misplaced() error                  { return nil }
 
 // host is what a store knows of its Device beyond that interface.
 type host struct {
-	hostFile
-	fixed    bool // it is a block device
-	sparse   bool
+	hostReporter
+	fixed    bool                   // it is a block device
+	sparse   bool                   // what Sparse said
 	truncate func(size int64) error // nil if its length cannot be set
 }
 
 func hostOf(dev backing.Device, info backing.DeviceInfo) host {
-	h := host{hostFile: unknownHost{}, fixed: info.Fixed}
-	if file, ok := dev.(hostFile); ok {
-		h.hostFile = file
+	h := host{hostReporter: unknownHost{}, fixed: info.Fixed}
+	if file, ok := dev.(hostReporter); ok {
+		h.hostReporter = file
 	}
 	if file, ok := dev.(truncater); ok && !info.Fixed {
 		h.truncate = file.Truncate
@@ -58,9 +62,12 @@ func (s *Store) AllocateReserve() error {
 }
 
 // AllocateLog makes sure that the host holds the log, and may erase it. The log
-// must have had no record since the last checkpoint.
+// must have had no record since the last checkpoint, and the store must not be shared yet.
 func (s *Store) AllocateLog() error {
-	return s.reallocate("the log", Run{logBase, Blocks(s.fixed.firstFree() - logBase)})
+	err := s.reallocate("the log", Run{logBase, Blocks(s.fixed.firstFree() - logBase)})
+	st := s.Stats()
+	s.hollowed = st.Host < st.Used
+	return err
 }
 
 func (s *Store) reallocate(what string, runs ...Run) error {
@@ -77,13 +84,10 @@ func (s *Store) reallocate(what string, runs ...Run) error {
 	return nil
 }
 
-// Caveat returns why a write to blocks in use may need space of the host, or nil.
+// Caveat returns why a full host may fail an overwrite or a sync, or nil.
 func (s *Store) Caveat() error {
-	if err := s.host.Caveat(); err != nil {
+	if err := s.host.Caveat(); err != nil || !s.hollowed {
 		return err
 	}
-	if st := s.Stats(); st.Host < st.Used {
-		return errors.New("the file has holes where the volume has blocks of zeros, as after a sparse copy")
-	}
-	return nil
+	return errors.New("the file has holes where the volume has zeros, as after a sparse copy")
 }

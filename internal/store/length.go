@@ -14,8 +14,8 @@ type fileLength struct {
 	mu sync.Mutex
 	// end bounds the blocks that may be written, and so all that the file holds.
 	end PBN
-	// exact says that the file has been given that very length.
-	exact bool
+	// reached says that the file has been made that long, and not only may be.
+	reached bool
 }
 
 func roundUp(p, unit PBN) PBN { return (p + unit - 1) / unit * unit }
@@ -27,23 +27,23 @@ func (s *Store) lengthen(r Run) error {
 	if r.end() <= s.length.end {
 		return nil
 	}
-	end, exact := r.end(), false
+	end, reached := r.end(), false
 	if s.host.sparse && s.host.truncate != nil {
 		// This would hide that someone else has cut the file short.
-		if err := s.checkLength(); err != nil {
+		if _, err := s.checkLength(); err != nil {
 			return err
 		}
 		s.mu.Lock()
 		ahead := max(end, min(roundUp(end, pieceBlocks), s.space.limit))
 		s.mu.Unlock()
 		// If the host refuses, the write will tell whether it refuses that too.
-		if exact = s.host.truncate(ahead.Offset()) == nil; exact {
+		if reached = s.host.truncate(ahead.Offset()) == nil; reached {
 			end = ahead
 		}
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.length.end, s.length.exact = end, exact
+	s.length.end, s.length.reached = end, reached
 	return nil
 }
 
@@ -61,7 +61,7 @@ func (s *Store) shorten(unit PBN) error {
 	end := roundUp(max(s.space.top, s.durableEnd), unit)
 	longer := end < s.length.end
 	if longer {
-		s.length.end, s.length.exact = end, false
+		s.length.end, s.length.reached = end, false
 	}
 	s.mu.Unlock()
 	if !longer {
@@ -69,7 +69,7 @@ func (s *Store) shorten(unit PBN) error {
 	}
 
 	// 2. Cut. It needs no sync, since a power cut may as well undo it.
-	if err := s.checkLength(); err != nil {
+	if size, err := s.checkLength(); err != nil || size <= end.Offset() {
 		return err
 	}
 	if err := s.host.truncate(end.Offset()); err != nil {
@@ -78,12 +78,12 @@ func (s *Store) shorten(unit PBN) error {
 	return nil
 }
 
-// checkLength gives the volume up if its file has lost blocks in use. The
-// caller holds s.length.mu.
-func (s *Store) checkLength() error {
+// checkLength gives the volume up if its file has lost blocks in use. It
+// returns the file's size, or 0 if that cannot be had. The caller holds s.length.mu.
+func (s *Store) checkLength() (int64, error) {
 	s.mu.Lock()
 	want := s.space.end
-	if s.length.exact {
+	if s.length.reached {
 		want = s.length.end
 	}
 	s.mu.Unlock()
@@ -91,7 +91,7 @@ func (s *Store) checkLength() error {
 	if err != nil {
 		s.faults.note(reading, err)
 	} else if info.Size < want.Offset() {
-		return s.lose(fmt.Errorf("something else has truncated the backing store, from %d bytes to %d", want.Offset(), info.Size))
+		return 0, s.lose(fmt.Errorf("something else has truncated the backing store, from %d bytes to %d", want.Offset(), info.Size))
 	}
-	return nil
+	return info.Size, nil
 }

@@ -86,6 +86,15 @@ func TestOpenRefusesAndChangesNothing(t *testing.T) {
 	}
 }
 
+func TestAFileHasTheMethodsThatTheStoreLooksFor(t *testing.T) {
+	f, err := backing.OpenFile(newVolumeFile(t), backing.FileOptions{})
+	must(t, err)
+	defer f.Close()
+	if h := hostOf(f, backing.DeviceInfo{}); h.hostReporter == (unknownHost{}) || h.truncate == nil {
+		t.Errorf("got %+v", h)
+	}
+}
+
 func TestUnknownCompatibleFeaturesArePreserved(t *testing.T) {
 	path := newVolumeFile(t)
 	image, err := os.ReadFile(path)

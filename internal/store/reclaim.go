@@ -66,6 +66,8 @@ func (s *Store) punchPiece(sweep bool) (found bool, err error) {
 	err = s.punch(r)
 	s.mu.Lock()
 	s.punching = Run{}
+	s.space.held.start = min(s.space.held.start, r.PBN)
+	s.space.held.end = s.space.held.start
 	s.mu.Unlock()
 	s.punched.Broadcast()
 	return true, err

@@ -64,7 +64,7 @@ func (s *Store) pageBudget() int { return 8 * s.fixed.reserve() }
 func (s *Store) replenish() error {
 	err := s.fillReserve(0, s.space.pack)
 	if IsNoSpace(err) {
-		err = s.fillReserve(0, s.space.reuse)
+		err = s.fillReserve(0, s.reuse)
 	}
 	return err
 }

@@ -14,9 +14,13 @@ type space struct {
 	end   PBN        // no block from here on has been owned since the last cut
 	freed []Run      // since the last cut
 
-	// unpunched is the free blocks that the host still holds. None lies below unpunchedFrom.
+	// unpunched is the free blocks that are yet to be punched. None lies below unpunchedFrom.
 	unpunched     bitset
 	unpunchedFrom PBN
+	// A punch leaves blocks with the host if it fails, or covers a part of one of
+	// the host's. Only a full host is asked for those: held is the next range that
+	// it holds, free or not, and no such free block lies below it.
+	held struct{ start, end PBN }
 }
 
 // claim makes r owned.
@@ -45,18 +49,6 @@ func (sp *space) release(r Run) {
 func (sp *space) firstUnpunched() PBN {
 	sp.unpunchedFrom = sp.unpunched.next(sp.unpunchedFrom, maxPBN, true)
 	return sp.unpunchedFrom
-}
-
-// reuse takes up to n unpunched blocks, which a full host cannot refuse, and
-// otherwise the lowest.
-func (sp *space) reuse(n Blocks) Run {
-	start := sp.firstUnpunched()
-	r := sp.unpunched.nextRun(start, min(start+PBN(min(n, sp.room())), sp.limit), true)
-	if r.Len == 0 {
-		return sp.pack(n)
-	}
-	sp.take(r)
-	return r
 }
 
 // touch has the next checkpoint write the bitmaps of r.
@@ -126,7 +118,7 @@ func (s *Store) Allocate(lbn LBN, n Blocks) (Extent, error) {
 	if s.host.sparse && s.frugal == 0 {
 		r = s.space.place(lbn, n)
 	} else {
-		r = s.space.reuse(n)
+		r = s.reuse(n)
 		s.frugal -= min(s.frugal, r.Len)
 	}
 	if err := s.handOut(r); err != nil {

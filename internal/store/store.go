@@ -14,13 +14,14 @@ import (
 // Locks are taken in the order reclaimMu, replenishMu, superMu, length.mu,
 // syncMu, mu.
 type Store struct {
-	dev     backing.Device
-	try     tryReader // dev, if it is one
-	host    host
-	fixed   superblock // as it was found; only its unchanging fields stay true
-	scratch *scratch   // non-nil if the store is read-only
-	found   Findings
-	wake    chan struct{}
+	dev      backing.Device
+	try      tryReader // dev, if it is one
+	host     host
+	fixed    superblock // as it was found; only its unchanging fields stay true
+	scratch  *scratch   // non-nil if the store is read-only
+	found    Findings
+	hollowed bool // the host held less than was in use, even with the log and the reserve
+	wake     chan struct{}
 
 	gen      atomic.Uint64 // the Generation that the next cut closes
 	failure  atomic.Pointer[error]
