@@ -14,11 +14,6 @@ const BlockSize = 4096
 //	// TryReadAt fills p if that needs no waiting, and reports whether it did.
 //	TryReadAt(p []byte, off int64) bool
 //
-// If it is not of a fixed size and has this one, a volume sets its length ahead
-// of the writes, and shortens it when its end is free:
-//
-//	Truncate(size int64) error
-//
 // An error that wraps ENOSPC, EDQUOT or EFBIG says that the device is full.
 type Device interface {
 	io.ReaderAt

@@ -182,8 +182,11 @@ func (f *hostFile) discard(off, length int64) error {
 	return nil
 }
 
-// Evict implements Device.
+// Evict implements Device. Linux keeps a folio that the range covers in part,
+// so the range is lengthened to the end of the largest that there can be.
 func (f *hostFile) Evict(off, length int64) error {
+	const hugeFolio = 2 << 20
+	length += -(off + length) & (hugeFolio - 1)
 	return os.NewSyscallError("fadvise", unix.Fadvise(f.fd, off, length, unix.FADV_DONTNEED))
 }
 
@@ -200,9 +203,9 @@ func (f *hostFile) Stat() (DeviceInfo, error) {
 	return DeviceInfo{Size: st.Size, Used: st.Blocks * 512}, nil
 }
 
-// Truncate sets the length of a regular file, or on btrfs a little more.
+// SetLength sets the length of a regular file, or on btrfs a little more.
 // Emptying it must not overlap with any other call.
-func (f *hostFile) Truncate(size int64) error {
+func (f *hostFile) SetLength(size int64) error {
 	if f.host.extents != nil {
 		size = (size + extentSize - 1) / extentSize * extentSize // a part of one is never freed
 	}

@@ -6,6 +6,8 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"strconv"
+	"strings"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
@@ -90,6 +92,22 @@ func (f *hostFile) Sparse() bool {
 	return err != nil || f.device || !errors.Is(f.punch(info.Size+maxHostBlock, BlockSize), unix.EOPNOTSUPP)
 }
 
+// DiscardUnit returns the least that a block device can discard, or 0.
+func (f *hostFile) DiscardUnit() int64 {
+	var stat unix.Stat_t
+	if !f.device || unix.Fstat(f.fd, &stat) != nil {
+		return 0
+	}
+	for _, disk := range []string{".", ".."} { // a partition has its disk's queue
+		text, err := os.ReadFile(fmt.Sprintf("/sys/dev/block/%d:%d/%s/queue/discard_granularity", unix.Major(stat.Rdev), unix.Minor(stat.Rdev), disk))
+		if err == nil {
+			unit, _ := strconv.ParseInt(strings.TrimSpace(string(text)), 10, 64) // 0 if it is no number
+			return unit
+		}
+	}
+	return 0
+}
+
 // NextHeld returns the first range at or after off that is not a hole, or an
 // empty one if there is none, or no telling.
 func (f *hostFile) NextHeld(off int64) (start, end int64) {
@@ -158,7 +176,7 @@ func (f *hostFile) Lacks(bytes int64) bool {
 func (f *hostFile) Misplaced() error {
 	var own, named unix.Stat_t
 	if unix.Fstat(f.fd, &own) != nil {
-		return nil // the file itself is failing, which its reads and writes tell
+		return nil //nolint:nilerr // the file itself is failing, which its reads and writes tell
 	}
 	err := unix.Stat(f.path, &named)
 	switch {

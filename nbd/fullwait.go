@@ -1,7 +1,7 @@
 package nbd
 
 import (
-	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/rs/zerolog"
@@ -17,31 +17,7 @@ type waitingRoom struct {
 	limit    time.Duration // 0 if no write waits
 	payloads pool
 	turn     chan struct{} // holds a token while a write has the turn
-
-	mu      sync.Mutex // guards waiting
-	waiting int
-}
-
-func (w *waitingRoom) count() int {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	return w.waiting
-}
-
-// arrive reports whether the caller is the first to wait.
-func (w *waitingRoom) arrive() (first bool) {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	w.waiting++
-	return w.waiting == 1
-}
-
-// leave reports whether the caller was the last to wait.
-func (w *waitingRoom) leave() (last bool) {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	w.waiting--
-	return w.waiting == 0
+	waiting  atomic.Int64
 }
 
 func lacksSpace(err error) bool { return statusOf(err) == statusNoSpace }
@@ -50,22 +26,22 @@ func lacksSpace(err error) bool { return statusOf(err) == statusNoSpace }
 // its outcome. The caller has a worker slot before and after, but not between tries.
 func (c *conn) awaitSpace(r *request) error {
 	room := &c.srv.room
-	if room.arrive() {
+	if room.waiting.Add(1) == 1 {
 		c.srv.spaceLog.event(&c.srv.log, zerolog.WarnLevel).Err(r.err).Stringer("for_up_to", room.limit).Msg("writes are waiting for space")
 	}
 	c.setAside(r)
 	<-c.srv.workerSlots
 	err := c.retry(r)
 	c.srv.workerSlots <- struct{}{}
-	if room.leave() {
+	if room.waiting.Add(-1) == 0 {
 		c.srv.spaceLog.event(&c.srv.log, zerolog.InfoLevel).Msg("no write is waiting for space any more")
 	}
 	return err
 }
 
 // retry waits for its turn, and then tries r in each period. When its time is
-// up, r has one last try. So it has when its client leaves, since a write that
-// outlived its connection could land on those of the next.
+// up, or its client has sent DISC, r has one last try. It has none if its client
+// is gone, since it could land on the writes of the next.
 func (c *conn) retry(r *request) error {
 	room := &c.srv.room
 	turn, timeUp := room.turn, time.After(room.limit)
@@ -83,19 +59,54 @@ func (c *conn) retry(r *request) error {
 		case <-timeUp:
 			last = true
 		case <-c.readerEnded:
-			last = true
+			if last = true; !c.tookLeave() {
+				return errAbandoned
+			}
 		case <-c.srv.stopping:
 		}
 		if c.srv.isStopping() {
 			return errAbandoned // an error would be final, but a client can send this again
 		}
+		// A reader that waits for r's memory cannot find the connection's end.
+		if !c.tookLeave() && c.sock.hungUp() {
+			c.sock.close()
+			return errAbandoned
+		}
 		c.srv.workerSlots <- struct{}{}
-		err := c.apply(r)
+		err := c.applyRest(r)
 		<-c.srv.workerSlots
 		if last || !lacksSpace(err) {
 			return err
 		}
 	}
+}
+
+// tookLeave reports whether the client has sent DISC.
+func (c *conn) tookLeave() bool {
+	select {
+	case <-c.readerEnded:
+		return c.readErr == nil
+	default:
+		return false
+	}
+}
+
+// applyRest is apply that does not repeat what earlier tries have zeroed, which
+// can be gigabytes.
+func (c *conn) applyRest(r *request) error {
+	if r.cmd != cmdWriteZeroes {
+		return c.apply(r)
+	}
+	for r.sent < r.length {
+		piece := request{header: r.header, buf: r.buf}
+		piece.offset += uint64(r.sent)
+		piece.length = uint32(pieceLength(int64(piece.offset), int64(r.length-r.sent), pieceSize))
+		if err := c.apply(&piece); err != nil {
+			return err
+		}
+		r.sent += piece.length
+	}
+	return nil
 }
 
 // setAside stops r from counting against its connection's limits, so that the

@@ -3,6 +3,8 @@ package nbd
 import (
 	"bytes"
 	"context"
+	"errors"
+	"os"
 	"sync/atomic"
 	"syscall"
 	"testing"
@@ -88,6 +90,71 @@ func TestAFullWaitingRoomHoldsUpOnlyTheWritersConnection(t *testing.T) {
 			c.expectReply(0, statusOK)
 		}
 	}
+}
+
+func TestADepartedClientsWritesNeverLand(t *testing.T) {
+	for _, roomIsFull := range []bool{false, true} {
+		var room atomic.Bool
+		d := newMemDisk(blockSize)
+		d.hook = fullUntil(&room)
+		f := serve(t, fullDisk{d}, Options{FullWait: time.Hour})
+		if roomIsFull {
+			all, _ := f.room.payloads.take(waitingSize)
+			t.Cleanup(func() { f.room.payloads.give(all); f.room.payloads.shrink() })
+		}
+		c := f.attach()
+		for range maxInFlight + 10 {
+			c.send(header{cmd: cmdWrite, length: 1}, []byte{1})
+		}
+		f.awaitWaiting(maxInFlight)
+		c.Close()
+		eventually(t, "the connection ends", func() bool { return f.connCount() == 0 })
+		if room.Store(true); f.Stats().WaitingWrites != 0 || d.content()[0] != 0 {
+			t.Errorf("%d writes still wait", f.Stats().WaitingWrites)
+		}
+	}
+}
+
+func TestWaitingZeroesAreNotWrittenAgainAndAgain(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		const room = 10 * pieceSize
+		var zeroed atomic.Int64
+		d := newMemDisk(2 * room)
+		d.hook = func(c call) error {
+			if c.method == "Provision" && c.off+c.length > room {
+				zeroed.Add(max(room-c.off, 0))
+				return syscall.ENOSPC
+			}
+			zeroed.Add(c.length)
+			return nil
+		}
+		_, connect := pipeServer(t, fullDisk{d}, Options{FullWait: time.Minute})
+		c := connect()
+		c.info(optGo, "")
+		c.do(header{cmd: cmdWriteZeroes, flags: cmdFlagNoHole, length: 2 * room}, statusNoSpace)
+		if zeroed.Load() != 2*room {
+			t.Errorf("%d bytes were zeroed, in room for %d", zeroed.Load(), room)
+		}
+	})
+}
+
+func TestRepliesThatNobodyTakesStopTheReader(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		d := newMemDisk(blockSize)
+		d.hook = fullUntil(new(atomic.Bool))
+		s, connect := pipeServer(t, fullDisk{d}, Options{FullWait: time.Second})
+		c := connect()
+		c.info(optGo, "")
+		for range 2 * maxInFlight {
+			c.send(header{cmd: cmdWrite, length: 1}, []byte{1})
+		}
+		time.Sleep(2 * time.Second)
+		c.send(header{cmd: cmdWrite, length: 0}, nil) // its header is read, and no more
+		must(t, c.SetWriteDeadline(time.Now().Add(time.Hour)))
+		if _, err := c.Write([]byte{0}); !errors.Is(err, os.ErrDeadlineExceeded) || s.Stats().WaitingWrites != 0 {
+			t.Errorf("the server read on: %v", err)
+		}
+	})
 }
 
 func TestHowAWaitEnds(t *testing.T) {

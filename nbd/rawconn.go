@@ -169,6 +169,17 @@ func (c *rawConn) wait(d *direction) error {
 	return err
 }
 
+// hungUp reports whether the peer has stopped sending.
+func (c *rawConn) hungUp() bool {
+	c.inUse.RLock()
+	defer c.inUse.RUnlock()
+	if c.closed.Load() {
+		return true
+	}
+	n, err := unix.Poll([]unix.PollFd{{Fd: int32(c.fd), Events: unix.POLLRDHUP}}, 0)
+	return err == nil && n > 0
+}
+
 // nudge has the waiter, if there is one, look again. The caller holds inUse.
 func (d *direction) nudge() {
 	var one [8]byte

@@ -44,7 +44,7 @@ type request struct {
 	pieces int
 
 	// A structured read that is longer than its buffer goes from worker to
-	// sender once for each piece.
+	// sender once for each piece. Zeroing that waits for space goes in pieces too.
 	sent    uint32 // bytes of the range that earlier pieces covered
 	partial bool   // the piece in buf is not the last
 

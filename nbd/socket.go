@@ -80,6 +80,13 @@ func (s *socket) close() {
 	_ = s.Close() // it may be closed already, and holds nothing unsent
 }
 
+// hungUp reports whether the connection is known to have ended, even if input
+// is left unread.
+func (s *socket) hungUp() bool {
+	raw, ok := s.Conn.(*rawConn)
+	return s.closed.Load() || ok && raw.hungUp()
+}
+
 func (s *socket) interrupted(err error) bool {
 	return errors.Is(err, os.ErrDeadlineExceeded) && s.stopping.Load()
 }

@@ -41,7 +41,7 @@ type CommandStats struct {
 // Stats returns a snapshot. It takes time in proportion to the number of
 // connections.
 func (s *Server) Stats() Stats {
-	stats := Stats{WaitingWrites: s.room.count()}
+	stats := Stats{WaitingWrites: int(s.room.waiting.Load())}
 	s.mu.Lock()
 	total := s.departed
 	for c := range s.conns {

@@ -1,6 +1,10 @@
 package volume
 
-import "github.com/thinbd/thinbd/internal/store"
+import (
+	"cmp"
+
+	"github.com/thinbd/thinbd/internal/store"
+)
 
 // ErrCapacity is the error for a capacity that a volume cannot be given.
 var ErrCapacity = store.ErrCapacity
@@ -9,14 +13,15 @@ var ErrCapacity = store.ErrCapacity
 // rounded down to blocks, durably. With 0, a file has no cap and a device its
 // present size. A crash leaves the old capacity or the new one.
 //
-// It refuses to go below what is used, and on a device, below the last block in use.
+// It refuses to go below what is used, and on a device, below the last block
+// in use. A read-only volume gives those refusals too, before EROFS.
 func (v *Volume) SetCapacity(bytes int64) error {
 	if err := v.enter(); err != nil {
 		return err
 	}
 	defer v.leave()
 	if v.opts.ReadOnly {
-		return errReadOnly
+		return cmp.Or(v.store.SetCapacity(bytes), errReadOnly)
 	}
 	v.checkpointMu.Lock()
 	defer v.checkpointMu.Unlock()

@@ -30,6 +30,39 @@ func TestCapacityRefusals(t *testing.T) {
 	}
 }
 
+func TestAFileRefusesACapacityBelowWhatIsUsed(t *testing.T) {
+	r := newRig(t, simdisk.Options{}, terabyte)
+	for _, r.opts.ReadOnly = range []bool{false, true} {
+		r.reopen()
+		if err := r.SetCapacity(r.Stats().UsedBytes - 1); !errors.Is(err, ErrCapacity) {
+			t.Errorf("read-only %v: %v", r.opts.ReadOnly, err)
+		}
+	}
+}
+
+func TestAnOverhangCopiedToADeviceCanBeTrimmed(t *testing.T) {
+	file := newRig(t, simdisk.Options{}, store.Layout{Size: 1 << 30, Capacity: 16 << 20})
+	file.put(filled(1, 12<<20), 0)
+	must(t, file.Trim(0, 10<<20))
+	must(t, file.SetCapacity(6<<20))
+	device, image := simdisk.New(simdisk.Options{Size: 16 << 20}), make([]byte, 16<<20)
+	n, _ := file.handle.ReadAt(image, 0) // up to its end
+	_, err := device.Open().WriteAt(image[:n], 0)
+	must(t, err)
+
+	var punches atomic.Int64
+	v, err := OpenDevice(device.Open().SetHook(func(c simdisk.Call) error {
+		if c.Op == simdisk.Punch && punches.Add(1) > 100 {
+			return simdisk.ErrGone
+		}
+		return nil
+	}), smallCache())
+	must(t, err)
+	must(t, v.Trim(0, 1<<30))
+	must(t, v.Close())
+	mustBeSound(t, device)
+}
+
 func TestALoweredCapacityCountsBlocksBeyondIt(t *testing.T) {
 	const capacity = 6 << 20
 	r := newRig(t, simdisk.Options{}, store.Layout{Size: 1 << 30, Capacity: 16 << 20})

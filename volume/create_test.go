@@ -131,7 +131,7 @@ func TestACutInAForcedCreateLeavesOneVolumeWholeOrNone(t *testing.T) {
 	}
 }
 
-// ofFixedLength hides Truncate, so that only punches give space back.
+// ofFixedLength hides SetLength, so that only punches give space back.
 type ofFixedLength struct{ backing.Device }
 
 func TestAForcedCreateGivesTheOldSpaceBack(t *testing.T) {

@@ -2,6 +2,7 @@ package volume
 
 import (
 	"bytes"
+	"errors"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -10,6 +11,7 @@ import (
 
 	"github.com/rs/zerolog"
 
+	"github.com/thinbd/thinbd/backing"
 	"github.com/thinbd/thinbd/internal/simdisk"
 	"github.com/thinbd/thinbd/internal/store"
 )
@@ -135,6 +137,54 @@ func TestPunchesAreShortAndHoldUpOnlyTheirOwnBlocks(t *testing.T) {
 		synctest.Wait()
 		r.expect(filled(1, blockSize), 0)
 	})
+}
+
+// strictDevice is someone else's Device, which has a Truncate as any os.File does.
+type strictDevice struct {
+	backing.Device
+	t *testing.T
+}
+
+func (d strictDevice) Truncate(int64) error {
+	d.t.Error("a method outside Device was called")
+	return nil
+}
+
+func (d strictDevice) Punch(off, length int64) error {
+	if info, err := d.Stat(); err != nil || off+length > info.Size {
+		d.t.Errorf("a punch of %d bytes at %d, on %+v (%v)", length, off, info, err)
+	}
+	return d.Device.Punch(off, length)
+}
+
+func TestAnotherDeviceIsAskedOnlyWhatItPromises(t *testing.T) {
+	disk := simdisk.New(simdisk.Options{})
+	must(t, CreateDevice(strictDevice{disk.Open(), t}, CreateOptions{Size: 1 << 30, Capacity: 2 << 20}))
+	v, err := OpenDevice(strictDevice{disk.Open(), t}, smallCache())
+	must(t, err)
+	must(t, errors.Join(v.Provision(0, 1<<20), v.Trim(0, 1<<20), v.Close()))
+}
+
+// chunkedDevice is a thin device with chunks that are no multiple of a piece.
+type chunkedDevice struct{ backing.Device }
+
+func (chunkedDevice) DiscardUnit() int64 { return 6 << 20 }
+
+func TestDiscardsCoverADevicesWholeChunks(t *testing.T) {
+	disk, chunk := simdisk.New(simdisk.Options{Size: 60 << 20}), chunkedDevice{}.DiscardUnit()
+	must(t, CreateDevice(disk.Open(), CreateOptions{Size: 1 << 30}))
+	var whole atomic.Int64
+	v, err := OpenDevice(chunkedDevice{disk.Open().SetHook(func(c simdisk.Call) error {
+		if c.Op == simdisk.Punch && c.Off%chunk == 0 && c.Length == chunk {
+			whole.Add(1)
+		}
+		return nil
+	})}, smallCache())
+	must(t, err)
+	v.sweep(t.Context())
+	if must(t, v.Close()); whole.Load() != 9 {
+		t.Errorf("%d of the 9 free chunks were discarded whole", whole.Load())
+	}
 }
 
 func TestMetadataDoesNotKeepAnEmptiedFileLong(t *testing.T) {

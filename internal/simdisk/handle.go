@@ -170,8 +170,8 @@ func (h *Handle) Punch(off, length int64) error {
 	})
 }
 
-// Truncate sets the length of a file, to whole blocks.
-func (h *Handle) Truncate(size int64) error {
+// SetLength sets the length of a file, to whole blocks.
+func (h *Handle) SetLength(size int64) error {
 	return h.call(Call{Truncate, size, 0}, func(d *Disk, injected error) error {
 		if injected == nil {
 			c := change{index: size / blockSize, truncate: true}

@@ -11,7 +11,7 @@ var ErrCapacity = errors.New("capacity out of range")
 // SetCapacity has the next checkpoint record a capacity in bytes, or with 0 all
 // there is. A lower one binds at once. A higher one waits for that checkpoint's
 // commit, or a recovery could find logged blocks beyond its capacity. No
-// checkpoint may be under way.
+// checkpoint may be under way. A read-only store only says whether it would refuse.
 func (s *Store) SetCapacity(bytes int64) error {
 	if bytes != 0 && (bytes < minCapacity || bytes > maxPBN.Offset()) {
 		return fmt.Errorf("%w: %d bytes is not between 1 MiB and 256 TiB", ErrCapacity, bytes)
@@ -37,6 +37,8 @@ func (s *Store) SetCapacity(bytes int64) error {
 	case info.Fixed && limit < sp.top:
 		// The rest of a device may be given another use. A file's blocks can stay where they are.
 		return fmt.Errorf("%w: the first %d bytes of the device have blocks in use, and none is ever moved", ErrCapacity, sp.top.Offset())
+	case s.scratch != nil:
+		return nil
 	case info.Fixed:
 		sp.unpunched.remove(Run{limit, Blocks(maxPBN - limit)})
 		s.sweep.end = min(s.sweep.end, limit)

@@ -104,7 +104,7 @@ func (s *Store) Commit(cp *Checkpoint) error {
 	defer s.mu.Unlock()
 	s.log.tail = max(s.log.tail, cp.sb.LogStart)
 	s.reserve.free, s.reserve.cooling = append(s.reserve.free, s.reserve.cooling...), nil
-	s.durableEnd, s.space.limit = cp.sb.End, s.nextLimit
+	s.space.limit = s.nextLimit
 	s.cutting, s.untidy = false, true
 	s.notify()
 	return nil

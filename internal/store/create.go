@@ -98,18 +98,18 @@ func overwrite(dev backing.Device, layout Layout, force bool) error {
 	if err != nil {
 		return err
 	}
-	file, ok := dev.(truncater)
+	file, ok := dev.(resizable)
 	if info.Fixed || !ok {
 		return Format(dev, layout, force)
 	}
 	if info.Size > 0 && !force {
 		return backing.ErrNotEmpty
 	}
-	if err := file.Truncate(0); err != nil {
+	if err := file.SetLength(0); err != nil {
 		return err
 	}
 	if err := Format(dev, layout, force); err != nil {
-		return errors.Join(err, file.Truncate(0))
+		return errors.Join(err, file.SetLength(0))
 	}
 	return nil
 }

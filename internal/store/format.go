@@ -91,8 +91,8 @@ func Format(dev backing.Device, layout Layout, force bool) error {
 	s.resetSpace()
 	s.sweepOwed = info.Size > 0
 	// This also ends what XFS has allocated ahead of those writes.
-	if s.host.truncate != nil {
-		if err := s.host.truncate(sb.firstFree().Offset()); err != nil {
+	if s.host.setLength != nil {
+		if err := s.host.setLength(sb.firstFree().Offset()); err != nil {
 			return err
 		}
 		s.length.end = sb.firstFree()

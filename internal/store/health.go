@@ -27,10 +27,6 @@ func (s *Store) Health() Health {
 	return h
 }
 
-// probeBytes is enough for Linux to drop the superblocks from its cache,
-// whatever the size of the folio that they are in.
-const probeBytes = 2 << 20
-
 // Probe reads the superblocks from the medium, since the host's cache can
 // answer requests long after the medium has died. If the file is no longer this
 // volume, the store fails. Health and Err tell the outcome.
@@ -39,8 +35,8 @@ func (s *Store) Probe() {
 		return // a checkpoint, or another probe, is at it
 	}
 	defer s.superMu.Unlock()
-	_ = s.dev.Evict(0, probeBytes) // at worst, the cache answers
-	_ = s.checkIdentity()          // it has failed the store
+	_ = s.dev.Evict(0, logBase.Offset()) // at worst, the cache answers
+	_ = s.checkIdentity()                // it has failed the store
 }
 
 // checkIdentity gives the volume up if something else has cut its file short,

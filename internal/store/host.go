@@ -7,8 +7,12 @@ import (
 	"github.com/thinbd/thinbd/backing"
 )
 
-// truncater is a Device whose length can be set.
-type truncater interface{ Truncate(size int64) error }
+// resizable is a Device whose length can be set. The method is not Truncate,
+// which a Device of someone else's may inherit from os.File, with another meaning.
+type resizable interface{ SetLength(size int64) error }
+
+// discarder is a Device that gives back only whole units of so many bytes.
+type discarder interface{ DiscardUnit() int64 }
 
 // hostReporter is what a Device from backing.OpenFile can tell, which documents the methods.
 type hostReporter interface {
@@ -33,18 +37,22 @@ func (unknownHost) Misplaced() error                  { return nil }
 // host is what a store knows of its Device beyond that interface.
 type host struct {
 	hostReporter
-	fixed    bool                   // it is a block device
-	sparse   bool                   // what Sparse said
-	truncate func(size int64) error // nil if its length cannot be set
+	fixed     bool                   // it is a block device
+	sparse    bool                   // what Sparse said
+	piece     PBN                    // pieceBlocks, in whole units of the device's discards
+	setLength func(size int64) error // nil if its length cannot be set
 }
 
 func hostOf(dev backing.Device, info backing.DeviceInfo) host {
-	h := host{hostReporter: unknownHost{}, fixed: info.Fixed}
+	h := host{hostReporter: unknownHost{}, fixed: info.Fixed, piece: pieceBlocks}
 	if file, ok := dev.(hostReporter); ok {
 		h.hostReporter = file
 	}
-	if file, ok := dev.(truncater); ok && !info.Fixed {
-		h.truncate = file.Truncate
+	if file, ok := dev.(resizable); ok && !info.Fixed {
+		h.setLength = file.SetLength
+	}
+	if device, ok := dev.(discarder); ok {
+		h.piece = roundUp(h.piece, max(blocksIn(device.DiscardUnit()), 1))
 	}
 	h.sparse = h.Sparse()
 	return h

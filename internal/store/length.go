@@ -28,7 +28,7 @@ func (s *Store) lengthen(r Run) error {
 		return nil
 	}
 	end, reached := r.end(), false
-	if s.host.sparse && s.host.truncate != nil {
+	if s.host.sparse && s.host.setLength != nil {
 		// This would hide that someone else has cut the file short.
 		if _, err := s.checkLength(); err != nil {
 			return err
@@ -37,7 +37,7 @@ func (s *Store) lengthen(r Run) error {
 		ahead := max(end, min(roundUp(end, pieceBlocks), s.space.limit))
 		s.mu.Unlock()
 		// If the host refuses, the write will tell whether it refuses that too.
-		if reached = s.host.truncate(ahead.Offset()) == nil; reached {
+		if reached = s.host.setLength(ahead.Offset()) == nil; reached {
 			end = ahead
 		}
 	}
@@ -49,18 +49,20 @@ func (s *Store) lengthen(r Run) error {
 
 // shorten cuts off the free end of a file, down to a multiple of unit.
 func (s *Store) shorten(unit PBN) error {
-	if s.host.truncate == nil || s.Err() != nil {
+	if s.host.setLength == nil || s.Err() != nil {
 		return nil
 	}
 	s.length.mu.Lock()
 	defer s.length.mu.Unlock()
 
-	// 1. Keep what is taken, and what the superblocks say that the file has.
-	// From now on, whoever is given a block beyond that waits in lengthen.
+	// 1. Keep what is taken. That covers the superblocks' End, once they are
+	// this run's. From now on, whoever is given a block beyond waits in lengthen.
 	s.mu.Lock()
-	end := roundUp(max(s.space.top, s.durableEnd), unit)
-	longer := end < s.length.end
+	end := roundUp(s.space.top, unit)
+	longer := end < s.length.end && !s.replaying
 	if longer {
+		s.space.unpunched.remove(Run{end, Blocks(s.length.end - end)})
+		s.sweep.end, s.space.held.end = min(s.sweep.end, end), min(s.space.held.end, end)
 		s.length.end, s.length.reached = end, false
 	}
 	s.mu.Unlock()
@@ -72,7 +74,7 @@ func (s *Store) shorten(unit PBN) error {
 	if size, err := s.checkLength(); err != nil || size <= end.Offset() {
 		return err
 	}
-	if err := s.host.truncate(end.Offset()); err != nil {
+	if err := s.host.setLength(end.Offset()); err != nil {
 		return fmt.Errorf("shorten the file to %d bytes: %w", end.Offset(), err)
 	}
 	return nil

@@ -90,8 +90,25 @@ func TestAFileHasTheMethodsThatTheStoreLooksFor(t *testing.T) {
 	f, err := backing.OpenFile(newVolumeFile(t), backing.FileOptions{})
 	must(t, err)
 	defer f.Close()
-	if h := hostOf(f, backing.DeviceInfo{}); h.hostReporter == (unknownHost{}) || h.truncate == nil {
+	if h := hostOf(f, backing.DeviceInfo{}); h.hostReporter == (unknownHost{}) || h.setLength == nil {
 		t.Errorf("got %+v", h)
+	}
+}
+
+// The first release never lowered End, so it may lie far beyond the last block in use.
+func TestAFileIsNotCutBelowItsSuperblocksEnd(t *testing.T) {
+	path := newVolumeFile(t)
+	image, err := os.ReadFile(path)
+	must(t, err)
+	image = append(image, make([]byte, 8<<20-len(image))...)
+	must(t, os.WriteFile(path, editSuperblocks(func(sb *superblock) { sb.End = 8 << 20 / blockSize })(t, image), 0o600))
+	f, err := backing.OpenFile(path, backing.FileOptions{})
+	must(t, err)
+	defer f.Close()
+	for range 2 { // as in a recovery on a full host, and after a crash in it
+		s, err := Open(f, false)
+		must(t, err)
+		must(t, s.Sweep(t.Context()))
 	}
 }
 

@@ -87,11 +87,14 @@ func (s *Store) nextPiece(sweep bool) Run {
 	if p == maxPBN {
 		return Run{}
 	}
-	piece := p - p%pieceBlocks
-	end := piece + pieceBlocks
+	// What lies past a file's end, or a device's capacity, is not ours to punch.
+	ours := s.length.end
 	if s.host.fixed {
-		end = min(end, sp.limit) // the rest of the device is not ours
+		ours = sp.limit
 	}
+	piece := p - p%s.host.piece
+	end := piece + s.host.piece
+	end = min(end, max(ours, sp.unpunched.next(p, end, false), p+1))
 	start := p
 	for start > piece && !sp.taken.hasAny(Run{start - 1, 1}) {
 		start--

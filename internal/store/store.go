@@ -58,10 +58,9 @@ type Store struct {
 	cutting       bool // a checkpoint is between Cut and the end of Commit
 	unsyncedKnown bool // the last Backlog said Unsynced
 
-	capacity   PBN    // as the next checkpoint records it
-	nextLimit  PBN    // the allocator's limit from that checkpoint on
-	durableEnd PBN    // the superblocks' End
-	frugal     Blocks // for so many more, data takes what the host is least likely to refuse
+	capacity  PBN    // as the next checkpoint records it
+	nextLimit PBN    // the allocator's limit from that checkpoint on
+	frugal    Blocks // for so many more, data takes what the host is least likely to refuse
 
 	untidy    bool                    // a checkpoint has ended since the last Reclaim began
 	punching  Run                     // free blocks that must not be written yet
@@ -76,7 +75,7 @@ func newStore(dev backing.Device, sb superblock, info backing.DeviceInfo) *Store
 	s.gen.Store(1)
 	s.replaying = true
 	s.punched.L = &s.mu
-	s.space.limit, s.space.end, s.durableEnd = sb.limit(info), sb.End, sb.End
+	s.space.limit, s.space.end = sb.limit(info), sb.End
 	s.capacity, s.nextLimit, s.length.end = sb.Capacity, s.space.limit, blocksIn(info.Size)
 	s.log.init(int(sb.LogSlots), sb.LogStart)
 	return s
