@@ -32,7 +32,9 @@ func TestAdviceEndsInACommandThatWorks(t *testing.T) {
 	// These make a map of between 256K and 512K.
 	fio(t, s.uri, "--rw=randwrite", "--bs=4k", "--size=52m", "--iodepth=16")
 	fio(t, s.uri, "--rw=randread", "--bs=4k", "--size=52m", "--io_size=160m", "--norandommap", "--iodepth=16")
-	if a := advise(); len(a.Curve) != 4 || a.Curve[0].MissRatio < 0.1 || a.Curve[1].MissRatio != 0 || a.RecommendedBytes != 512*kib {
+	a := advise()
+	if len(a.Curve) < 4 || a.Curve[0].MissRatio < 0.1 || a.Curve[1].MissRatio != 0 ||
+		a.RecommendedBytes != a.Curve[1].SizeBytes || a.RecommendedBytes > 512*kib {
 		t.Fatalf("on a map of %d pages: %+v", status(t, s.disk).TreePages, a)
 	}
 	if _, metrics := request(t, "unix", s.printed("Control"), http.MethodGet, "/metrics", ""); !strings.Contains(metrics,
@@ -42,8 +44,45 @@ func TestAdviceEndsInACommandThatWorks(t *testing.T) {
 
 	out := run(t, thinbdPath(t), "cache", "advise", s.disk)
 	thinbd(t, strings.Fields(regexp.MustCompile(`cache resize .*`).FindString(out))...)
-	if out := run(t, thinbdPath(t), "cache", "advise", s.disk); !strings.Contains(out, "512 KiB, which the cache has") {
+	if out := run(t, thinbdPath(t), "cache", "advise", s.disk); !strings.Contains(out, fmt.Sprint(a.RecommendedBytes/kib, " KiB, which the cache has")) {
 		t.Errorf("after following the advice:\n%s", out)
+	}
+}
+
+func TestAdviceForASmallMapJustHoldsIt(t *testing.T) {
+	disk, from := fragmentedVolume(t, 4*gib, 2800*kib)
+	s := serve(t, disk)
+	readAll := func() (misses int64) {
+		before := status(t, disk).Cache.Misses
+		fio(t, s.uri, "--rw=randread", "--bs=4k", fmt.Sprint("--offset=", from), "--io_size=100m", "--norandommap", "--iodepth=16")
+		return status(t, disk).Cache.Misses - before
+	}
+	readAll()
+	mapBytes := status(t, disk).TreePages * blockSize
+	size := runJSON[cacheAdvice](t, thinbdPath(t), "cache", "advise", disk, "--json").RecommendedBytes
+	if size < mapBytes || size > mapBytes*4/3 {
+		t.Fatalf("%d bytes are recommended for a map of %d", size, mapBytes)
+	}
+	_, metrics := request(t, "unix", s.printed("Control"), http.MethodGet, "/metrics", "")
+	for _, want := range []string{
+		fmt.Sprintf("thinbd_cache_advice_miss_ratio{size_bytes=\"%d\"} 0\n", size),
+		fmt.Sprintf("thinbd_cache_advice_recommended_bytes %g\n", float64(size)),
+	} {
+		if !strings.Contains(metrics, want) {
+			t.Errorf("the metrics lack %s", want)
+		}
+	}
+
+	s.resize(size)
+	if misses := readAll(); misses != 0 {
+		t.Errorf("%d misses after shrinking to the recommended size", misses)
+	}
+	s.resize(256 * kib)
+	readAll()
+	s.resize(size)
+	readAll()
+	if misses := readAll(); misses != 0 {
+		t.Errorf("%d misses after growing to the recommended size, and filling it", misses)
 	}
 }
 

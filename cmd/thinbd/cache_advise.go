@@ -9,6 +9,7 @@ import (
 
 	"github.com/thinbd/thinbd/internal/advice"
 	"github.com/thinbd/thinbd/internal/bytesize"
+	"github.com/thinbd/thinbd/volume"
 )
 
 func newAdviseCommand() *cobra.Command {
@@ -20,8 +21,8 @@ func newAdviseCommand() *cobra.Command {
 		Use:   "advise [FILE]",
 		Short: "Show what size a running server's cache should be",
 		Long: `Show the miss ratio that a running server's recent load would have with a cache from an eighth
-to eight times the present size, the smallest size worth having, and the command that sets it.
-It changes nothing.
+to eight times the present size, or with one that just holds the whole map; then the smallest
+size worth having, and the command that sets it. It changes nothing.
 
 ` + findingHelp,
 		Example: `  thinbd cache advise
@@ -58,7 +59,11 @@ func adviceScreen(a advice.Advice, server serverChoice) string {
 	}
 	var b strings.Builder
 	fmt.Fprintf(&b, "%-12s%s\n", "Cache", "Predicted miss ratio")
+	mapFits := false
 	for _, p := range a.Curve {
+		if mapFits && p.SizeBytes != a.SizeBytes {
+			continue // it would say the same again
+		}
 		var notes []string
 		if p.SizeBytes == a.SizeBytes {
 			notes = append(notes, "present")
@@ -66,7 +71,11 @@ func adviceScreen(a advice.Advice, server serverChoice) string {
 		if p.SizeBytes == a.RecommendedBytes {
 			notes = append(notes, "recommended")
 		}
-		if !p.Settled {
+		if !mapFits && a.MapBytes > 0 && p.SizeBytes >= a.MapBytes { // an older server does not give the map's size
+			mapFits = true
+			notes = append(notes, "holds the whole map of "+bytesize.Format(a.MapBytes))
+		}
+		if !p.Settled && !mapFits {
 			notes = append(notes, "seen too little")
 		}
 		const scale = 1_000_000
@@ -79,6 +88,9 @@ func adviceScreen(a advice.Advice, server serverChoice) string {
 		b.WriteString(", which the cache has.\n")
 	} else {
 		fmt.Fprintf(&b, ". To set it:\n  %s\n", resizeCommandLine(a.RecommendedBytes, server))
+	}
+	if first := a.Curve[0].SizeBytes; first == a.RecommendedBytes && first > volume.MinCacheSize && first < a.SizeBytes {
+		fmt.Fprintf(&b, "A cache below %s may do as well; the curve reaches lower once the cache has shrunk.\n", bytesize.Format(first))
 	}
 	switch last := a.Curve[len(a.Curve)-1]; {
 	case last.MissRatio <= advice.Tolerance || !last.Settled:

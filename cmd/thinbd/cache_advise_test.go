@@ -31,3 +31,21 @@ The smallest size worth having is 2 MiB. To set it:
 		t.Errorf("got:\n%s", got)
 	}
 }
+
+func TestAdviceScreenEndsAtTheWholeMap(t *testing.T) {
+	a := advice.Advice{Ready: true, SizeBytes: 64 << 20, MaxBytes: 1 << 30, MapBytes: 2970 << 10, RecommendedBytes: 3584 << 10}
+	for _, size := range []int64{3584 << 10, 8 << 20, 64 << 20, 512 << 20} {
+		a.Curve = append(a.Curve, advice.Point{SizeBytes: size, Settled: true})
+	}
+	const want = `Cache       Predicted miss ratio
+3.5 MiB     [....................]   0.0% recommended, holds the whole map of 2.9 MiB
+64 MiB      [....................]   0.0% present
+
+The smallest size worth having is 3.5 MiB. To set it:
+  thinbd cache resize 3584K
+A cache below 3.5 MiB may do as well; the curve reaches lower once the cache has shrunk.
+`
+	if got := adviceScreen(a, serverChoice{}); got != want {
+		t.Errorf("got:\n%s", got)
+	}
+}

@@ -96,6 +96,28 @@ func TestAResizeKeepsWhatStillHolds(t *testing.T) {
 	}
 }
 
+func TestNoAdviceIsMuchAboveTheMap(t *testing.T) {
+	const leaves, mapPages, want = 733, 742, 896 * pageSize
+	for _, pages := range []int64{256, 700, 16384, 1 << 20} {
+		a, next := start(t, pages, noLimit), uniform(seed.Rand(t), leaves)
+		feed(a, minAccesses, next)
+		if got := a.Advise(mapPages); got.RecommendedBytes != want {
+			t.Errorf("with a cache of %d pages: %+v", pages, got)
+		}
+		// The simulation of the new size is cold, beside larger ones that are warm.
+		must(t, a.Resize(want))
+		feed(a, 100, next)
+		if got := a.Advise(mapPages); got.RecommendedBytes > want {
+			t.Errorf("after a resize from %d pages: %+v", pages, got)
+		}
+	}
+	for mapPages := int64(0); mapPages < noLimit; mapPages += 1 + mapPages/100 {
+		if got := pagesToHold(mapPages); got <= mapPages || got < minPages || got > max(minPages, mapPages*4/3) {
+			t.Errorf("%d pages for a map of %d", got, mapPages)
+		}
+	}
+}
+
 func TestOnlySizesThatCanBeSetAreSimulated(t *testing.T) {
 	if got, want := curveSizes(200, 1000), []int64{64, 100, 200, 400, 800, 1000}; !slices.Equal(got, want) {
 		t.Errorf("got %v, want %v", got, want)
