@@ -89,7 +89,7 @@ func (h httpListeners) serve(path string, vol servedVolume, server *nbd.Server, 
 		Started: time.Now(),
 		Logger:  log,
 	}
-	stops := []func(){control.Serve(h.control, api.Handler(), log)}
+	stops := []func(){api.StartSampling(), control.Serve(h.control, api.Handler(), log)}
 	if h.unit != nil {
 		stops = append(stops, control.Serve(h.unit, api.Handler(), log))
 	}

@@ -23,25 +23,34 @@ const (
 
 func newStatusCommand() *cobra.Command {
 	var (
-		server serverChoice
-		asJSON bool
+		server        serverChoice
+		asJSON, watch bool
 	)
 	cmd := &cobra.Command{
 		Use:   "status [FILE]",
-		Short: "Show a running server's health, clients, space and cache",
-		Long:  "Show a running server's health, clients, space and cache.\n\n" + findingHelp,
+		Short: "Show a running server's health, clients, space, cache and load",
+		Long: `Show a running server's health, clients, space and cache, and its load in the last 10 seconds.
+
+--watch shows them every second: in place on a terminal, and with --json as one object on each
+line. Ctrl-C ends it with status 0, and the loss of the server with status 1.
+
+` + findingHelp,
 		Example: `  thinbd status
+  thinbd status disk.img --watch
   thinbd status disk.img --json`,
 		Args: optionalFile,
 		RunE: func(cmd *cobra.Command, args []string) error {
 			if len(args) > 0 {
 				server.file = args[0]
 			}
+			out := cmd.OutOrStdout()
+			if watch {
+				return watchStatus(cmd.Context(), server, out, asJSON)
+			}
 			_, status, err := server.connect(cmd.Context())
 			if err != nil {
 				return err
 			}
-			out := cmd.OutOrStdout()
 			if asJSON {
 				return printJSON(out, status)
 			}
@@ -51,57 +60,103 @@ func newStatusCommand() *cobra.Command {
 	}
 	server.register(cmd.Flags())
 	cmd.Flags().BoolVar(&asJSON, "json", false, "print JSON")
+	cmd.Flags().BoolVar(&watch, "watch", false, "show it again every second, until interrupted")
 	return cmd
 }
 
-func statusScreen(s control.Status, now time.Time, colour bool) string {
-	var b strings.Builder
-	line := func(name, text string) { fmt.Fprintf(&b, "%-11s%s\n", name, text) }
-	share := func(name, value string, part, whole int64, of string) {
-		line(name, fmt.Sprintf("%-12s%s", value, meter(part, whole, of)))
-	}
+// screen lays out a status in columns.
+type screen struct{ strings.Builder }
 
+func (b *screen) line(name, text string) { fmt.Fprintf(b, "%-11s%s\n", name, text) }
+
+func (b *screen) figure(name, value, text string) { b.line(name, fmt.Sprintf("%-12s%s", value, text)) }
+
+func (b *screen) share(name, value string, part, whole int64, of string) {
+	b.figure(name, value, meter(part, whole, of))
+}
+
+func statusScreen(s control.Status, now time.Time, colour bool) string {
+	var b screen
 	mode := "writable"
 	if s.ReadOnly {
 		mode = "read-only"
 	}
-	line("Volume", fmt.Sprintf("%s, %s, up %s", s.File, mode, roughly(now.Sub(s.Started))))
-	line("Health", healthWord(s.Health, colour))
+	b.line("Volume", fmt.Sprintf("%s, %s, up %s", s.File, mode, roughly(now.Sub(s.Started))))
+	b.line("Health", healthWord(s.Health, colour))
 	for _, problem := range s.Problems {
-		line("", problem)
+		b.line("", problem)
 	}
-	line("Clients", describeClients(s.Clients))
+	b.line("Clients", describeClients(s.Clients))
 
 	b.WriteString("\n")
-	line("Size", bytesize.Format(s.SizeBytes))
-	share("Mapped", bytesize.Format(s.MappedBytes), s.MappedBytes, s.SizeBytes, "of the disk")
+	b.line("Size", bytesize.Format(s.SizeBytes))
+	b.share("Mapped", bytesize.Format(s.MappedBytes), s.MappedBytes, s.SizeBytes, "of the disk")
 	if s.CapacityBytes > 0 {
-		share("Used", bytesize.Format(s.UsedBytes), s.UsedBytes, s.CapacityBytes, "of the cap of "+bytesize.Format(s.CapacityBytes))
+		b.share("Used", bytesize.Format(s.UsedBytes), s.UsedBytes, s.CapacityBytes, "of the cap of "+bytesize.Format(s.CapacityBytes))
 	}
-	line("On host", bytesize.Format(s.HostBytes))
+	b.line("On host", bytesize.Format(s.HostBytes))
 
 	b.WriteString("\n")
 	c, mapBytes := s.Cache, s.TreePages*backing.BlockSize
-	line("Map", fmt.Sprintf("%-12s%s", bytesize.Format(mapBytes), plural(s.Extents, "extent")))
-	share("Cache", bytesize.Format(c.SizeBytes), c.SizeBytes, mapBytes, "of the map fits")
+	b.figure("Map", bytesize.Format(mapBytes), plural(s.Extents, "extent"))
+	b.share("Cache", bytesize.Format(c.SizeBytes), c.SizeBytes, mapBytes, "of the map fits")
 	if c.Resizing {
 		done, total := resizeProgress(c)
-		share("Resize to", bytesize.Format(c.TargetBytes), done, total, "done")
+		b.share("Resize to", bytesize.Format(c.TargetBytes), done, total, "done")
 	}
 	if lookups := int64(c.Hits + c.Misses); lookups > 0 {
-		share("Hits", fmt.Sprint(c.Hits), int64(c.Hits), lookups, "of lookups since start")
+		b.share("Hits", fmt.Sprint(c.Hits), int64(c.Hits), lookups, "of lookups since start")
 	} else {
-		line("Hits", "no lookups yet")
+		b.line("Hits", "no lookups yet")
 	}
 	dirty := c.DirtyPages * backing.BlockSize
-	share("Dirty", bytesize.Format(dirty), dirty, c.SizeBytes, "of the cache")
+	b.share("Dirty", bytesize.Format(dirty), dirty, c.SizeBytes, "of the cache")
 	if t := s.Trace; t != nil {
-		line("Trace", fmt.Sprintf("%s, %d recorded, %d dropped", t.File, t.Recorded, t.Dropped))
+		b.line("Trace", fmt.Sprintf("%s, %d recorded, %d dropped", t.File, t.Recorded, t.Dropped))
 		if t.Error != "" {
-			line("", "it has ended: "+t.Error)
+			b.line("", "it has ended: "+t.Error)
 		}
 	}
+	if s.Recent.Seconds > 0 {
+		b.WriteString("\n")
+		b.recent(s.Recent)
+	}
 	return b.String()
+}
+
+func (b *screen) recent(r control.Recent) {
+	period := fmt.Sprintf("in the last %d s", max(int64(r.Seconds), 1))
+	b.line("Recent", plural(int64(r.Requests), "request")+" "+period)
+	if r.LatencyMean == nil {
+		return
+	}
+	b.figure("IOPS", rate(r.IOPS), fmt.Sprintf("%s reads and %s writes a second", rate(r.ReadIOPS), rate(r.WriteIOPS)))
+	tail := "over 1% took many seconds"
+	if r.LatencyP99 != nil {
+		tail = "99% within " + latency(*r.LatencyP99)
+	}
+	b.figure("Latency", latency(*r.LatencyMean), "on average; "+tail)
+	if lookups := int64(r.Hits + r.Misses); lookups > 0 {
+		b.share("Hits", fmt.Sprint(r.Hits), int64(r.Hits), lookups, "of lookups "+period)
+	}
+}
+
+// rate keeps a light load from looking like none.
+func rate(perSecond float64) string {
+	if perSecond > 0 && perSecond < 10 {
+		return fmt.Sprintf("%.1f", perSecond)
+	}
+	return fmt.Sprintf("%.0f", perSecond)
+}
+
+func latency(seconds float64) string {
+	switch {
+	case seconds < 1e-3:
+		return fmt.Sprintf("%.0f µs", seconds*1e6)
+	case seconds < 1:
+		return fmt.Sprintf("%.1f ms", seconds*1e3)
+	}
+	return fmt.Sprintf("%.1f s", seconds)
 }
 
 // meter draws part as a share of whole, up to all of it. It rounds down, so

@@ -19,6 +19,10 @@ func TestStatusScreen(t *testing.T) {
 			SizeBytes: 64 << 20, FromBytes: 32 << 20, TargetBytes: 160 << 20, Resizing: true,
 			Hits: 99999, Misses: 1, DirtyPages: 2048,
 		},
+		Recent: control.Recent{
+			Seconds: 10.7, Requests: 2140, IOPS: 200, ReadIOPS: 199.4, WriteIOPS: 0.5,
+			LatencyMean: new(120e-6), LatencyP99: new(2048e-6), Hits: 1500, Misses: 500,
+		},
 	}
 	const want = `Volume     /srv/disk.img, writable, up 2d 2h
 Health     DEGRADED
@@ -35,8 +39,22 @@ Cache      64 MiB      [##########..........]  50.0% of the map fits
 Resize to  160 MiB     [#####...............]  25.0% done
 Hits       99999       [###################.]  99.9% of lookups since start
 Dirty      8 MiB       [##..................]  12.5% of the cache
+
+Recent     2140 requests in the last 10 s
+IOPS       200         199 reads and 0.5 writes a second
+Latency    120 µs      on average; 99% within 2.0 ms
+Hits       1500        [###############.....]  75.0% of lookups in the last 10 s
 `
 	if got := statusScreen(s, s.Started.Add(50*time.Hour), false); got != want {
 		t.Errorf("got:\n%s", got)
+	}
+}
+
+func TestClipCountsWrappedLines(t *testing.T) {
+	const screen = "1234\n\n12345\nlast\n"
+	for height, want := range map[int]string{1: "1234\n", 3: "1234\n\n", 4: "1234\n\n12345\n", 5: screen} {
+		if got := clip(screen, 4, height); got != want {
+			t.Errorf("in %d rows: %q, want %q", height, got, want)
+		}
 	}
 }

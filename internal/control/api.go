@@ -58,6 +58,7 @@ type API struct {
 	Logger  zerolog.Logger
 
 	resizeMu sync.Mutex // gives the volume and the advisor their sizes in the same order
+	history  history
 }
 
 // errorBody is the body of every refusal.

@@ -37,6 +37,7 @@ type Status struct {
 	Problems []string        `json:"problems"`
 	Clients  []Connection    `json:"clients"`
 	Cache    Cache           `json:"cache"`
+	Recent   Recent          `json:"recent,omitzero"` // an older server has none
 	Trace    *recorder.Stats `json:"trace,omitempty"`
 }
 
@@ -87,7 +88,8 @@ func NewInfo(s volume.Stats) Info {
 }
 
 func (a *API) status() Status {
-	s := a.Volume.Stats()
+	old, sampled := a.history.oldest() // first, so that no count of it is newer than these
+	server, s := a.NBD(), a.Volume.Stats()
 	health, problems := diagnose(s, hostIsFull(a.File))
 	status := Status{
 		Info:     NewInfo(s),
@@ -98,8 +100,11 @@ func (a *API) status() Status {
 		Started:  a.Started.Truncate(time.Second),
 		Health:   health,
 		Problems: problems,
-		Clients:  newConnections(a.NBD().Clients),
+		Clients:  newConnections(server.Clients),
 		Cache:    newCache(s),
+	}
+	if sampled {
+		status.Recent = newSample(time.Now(), server).withLookups(s).since(old)
 	}
 	if a.Trace != nil {
 		status.Trace = new(a.Trace())
