@@ -4,6 +4,7 @@ import (
 	"bufio"
 	"encoding/json"
 	"errors"
+	"fmt"
 	"io/fs"
 	"net"
 	"net/http"
@@ -128,17 +129,31 @@ func TestOnlyAStaleControlSocketIsReplaced(t *testing.T) {
 	existing, missing := usedVolume(t), shortPath(t)
 	for _, disk := range []string{existing, missing} {
 		serve := []string{"serve", disk, "--size", "1G", "--unix", socketPath(t)}
-		refused(t, existing, 1, "already in use", append(serve, "--control", socket)...)
+		refused(t, existing, 1, fmt.Sprint("already in use by process ", s.cmd.Process.Pid), append(serve, "--control", socket)...)
 		refused(t, s.disk, 1, "not a socket", append(serve, "--control", s.disk)...)
 	}
 	assertEmpty(t, filepath.Dir(missing))
-	failsWith(t, 1, "being served already", "serve", s.disk, "--unix", socketPath(t))
+	failsWith(t, 1, fmt.Sprint("being served already, by process ", s.cmd.Process.Pid), "serve", s.disk, "--unix", socketPath(t))
 	s.resize(mib)
 
 	s.stop()
 	must(t, os.WriteFile(socket, []byte("notes"), 0o600))
 	refused(t, socket, 1, "not a socket", "serve", s.disk, "--unix", socketPath(t))
 	refused(t, s.disk, 1, "not a socket", "serve", s.disk, "--unix", socketPath(t), "--read-only")
+}
+
+func TestNobodyIsToldToStopTheServerOfADeletedFile(t *testing.T) {
+	const remedy = "do not stop the server"
+	s := serve(t, shortPath(t), "--size", "1G")
+	must(t, os.Remove(s.disk))
+	failsWith(t, 1, remedy, "serve", s.disk, "--size", "1G", "--unix", socketPath(t))
+
+	thinbd(t, "create", s.disk, "--size", "1G")
+	refused(t, s.disk, 1, remedy, "serve", s.disk, "--unix", socketPath(t))
+	failsWith(t, 1, "the file that had this name", "cache", "resize", "1M", s.disk)
+
+	must(t, os.RemoveAll(filepath.Dir(s.disk)))
+	failsWith(t, 1, remedy, "status", s.disk)
 }
 
 func TestAServerWithItsOwnControlPath(t *testing.T) {
@@ -149,6 +164,8 @@ func TestAServerWithItsOwnControlPath(t *testing.T) {
 	failsWith(t, 1, "--control", "info", s.disk)
 	failsWith(t, 1, "--control", "status", s.disk)
 	failsWith(t, 2, "--control", "status", socket)
+	failsWith(t, 2, "is a folder", "status", filepath.Dir(s.disk))
+	failsWith(t, 1, "not a socket", "status", "--control", s.disk)
 	failsWith(t, 1, "does not answer as a control socket", "status", "--control", s.socket)
 	other := usedVolume(t)
 	failsWith(t, 1, "does not serve "+other, "cache", "resize", "2M", other, "--control", socket)

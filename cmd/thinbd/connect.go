@@ -16,6 +16,9 @@ import (
 const findingHelp = `The server is found from FILE, or at --control if it was started with that. With neither,
 it is the only one with a *.ctl socket in the working folder or a runtime folder.`
 
+// errFormerFile marks a server whose file has been replaced by the one that the user named.
+var errFormerFile = errors.New("the file that had this name when it started")
+
 // socketFlag is the path of a socket. It is empty only if it was not given.
 type socketFlag string
 
@@ -50,7 +53,11 @@ func (c serverChoice) connect(ctx context.Context) (*control.Client, control.Sta
 	client := control.NewClient(path)
 	status, err := client.Status(ctx)
 	if errors.Is(err, control.ErrNoServer) {
-		err = fmt.Errorf("%w; check the path, or start one with `thinbd serve`", err)
+		remedy := "check the path, or start one with `thinbd serve`"
+		if info, statErr := os.Stat(path); statErr == nil && info.Mode().Type() != os.ModeSocket {
+			remedy = "that is not a socket, and a volume is named without --control"
+		}
+		err = fmt.Errorf("%w; %s", err, remedy)
 	} else if err == nil {
 		err = c.checkServed(path, status)
 	}
@@ -60,11 +67,15 @@ func (c serverChoice) connect(ctx context.Context) (*control.Client, control.Sta
 // checkServed refuses the server at path if it serves another file. Names cannot
 // show that: they differ after a rename, or in a container.
 func (c serverChoice) checkServed(path string, status control.Status) error {
-	if id := control.Identify(c.file); id != "" && id != status.FileID {
-		return fmt.Errorf("the server at %s does not serve %s, but the file that it opened as %s; name the right socket with --control",
-			path, c.file, status.File)
+	switch id := control.Identify(c.file); {
+	case id == "" || id == status.FileID:
+		return nil
+	case status.File == control.Resolve(c.file):
+		return fmt.Errorf("the server at %s does not serve %s, but %w; `thinbd status --control %s` shows that server",
+			path, c.file, errFormerFile, shellQuote(path))
 	}
-	return nil
+	return fmt.Errorf("the server at %s does not serve %s, but the file that it opened as %s; name the right socket with --control",
+		path, c.file, status.File)
 }
 
 func (c serverChoice) find() (string, error) {
@@ -74,14 +85,21 @@ func (c serverChoice) find() (string, error) {
 	if c.file == "" {
 		return onlySocket(control.FindAll(), "here", "name its FILE, or its socket with --control")
 	}
-	remedy := fmt.Sprintf("start one with `thinbd serve %s`, or name its socket with --control", shellQuote(c.file))
+	where := "for " + c.file + " with its default control socket"
+	remedy := fmt.Sprintf("if one was started with --control, or before the file was renamed, name its socket with --control, "+
+		"and otherwise start one with `thinbd serve %s`", shellQuote(c.file))
 	switch info, err := os.Stat(c.file); {
 	case errors.Is(err, os.ErrNotExist):
-		remedy = "there is no such file"
+		where = "for " + c.file
+		remedy = "there is no such file, so check the path; if it was deleted under a server, " + control.MisplacedRemedy
+	case errors.Is(err, os.ErrPermission):
+		return "", fmt.Errorf("%s: permission denied; run this as the server's user or as root", c.file)
+	case err == nil && info.IsDir():
+		return "", usagef("%s is a folder, not a volume: name the volume's file", c.file)
 	case err == nil && info.Mode().Type() == os.ModeSocket:
 		return "", usagef("%s is a socket, not a volume: give a control socket with --control", c.file)
 	}
-	return onlySocket(control.Find(c.file), "for "+c.file, remedy)
+	return onlySocket(control.Find(c.file), where, remedy)
 }
 
 func onlySocket(paths []string, where, remedy string) (string, error) {

@@ -1,8 +1,10 @@
 package main
 
 import (
+	"context"
 	"errors"
 	"fmt"
+	"io/fs"
 	"net"
 	"time"
 
@@ -45,21 +47,48 @@ func listenForControl(path string, f *serveFlags) (net.Listener, error) {
 			return nil, usagef("--control %s is the volume itself", f.control)
 		}
 		l, err := listen.Unix(string(f.control))
-		if err != nil {
+		switch {
+		case errors.Is(err, listen.ErrInUse):
+			return nil, fmt.Errorf("cannot listen on --control %s: it is already in use by %s; choose another path",
+				f.control, socketOwner(string(f.control)))
+		case errors.Is(err, fs.ErrNotExist):
+			return nil, fmt.Errorf("cannot listen on --control %w; make its folder first", err)
+		case err != nil:
 			return nil, fmt.Errorf("cannot listen on --control %w", err)
 		}
 		return l, nil
 	}
 	l, err := control.Listen(path, f.volume.ReadOnly)
-	switch {
-	case errors.Is(err, listen.ErrInUse):
-		return nil, fmt.Errorf("%s is being served already (%w); stop that server first", path, err)
+	switch taken, isTaken := errors.AsType[control.TakenError](err); {
+	case isTaken && !f.volume.ReadOnly:
+		return nil, servedAlready(path, taken.Socket)
 	case errors.Is(err, listen.ErrNotSocket):
 		return nil, fmt.Errorf("cannot make the control socket %w with --control", err)
 	case err != nil:
 		return nil, fmt.Errorf("cannot make the control socket: %w; choose a path with --control", err)
 	}
 	return l, nil
+}
+
+// servedAlready explains that another process has the default control socket of
+// path. To stop a server whose file has been deleted would lose that volume.
+func servedAlready(path, socket string) error {
+	const patience = 2 * time.Second // a server that is still recovering does not answer
+	ctx, cancel := context.WithTimeout(context.Background(), patience)
+	defer cancel()
+	owner := socketOwner(socket)
+	if status, err := control.NewClient(socket).Status(ctx); err == nil && status.FileID != control.Identify(path) {
+		return fmt.Errorf("%s still serves a file that was named %s, and has since been deleted, renamed or replaced; %s",
+			owner, path, control.MisplacedRemedy)
+	}
+	return fmt.Errorf("%s is being served already, by %s; `thinbd status %s` shows whether clients are using it", path, owner, shellQuote(path))
+}
+
+func socketOwner(socket string) string {
+	if pid, known := listen.Owner(socket); known {
+		return fmt.Sprint("process ", pid)
+	}
+	return "another process"
 }
 
 // close may follow the end of serve, which has closed them already.

@@ -149,7 +149,7 @@ func (a *API) putSize(w http.ResponseWriter, r *http.Request) {
 	case errors.Is(err, volume.ErrDiskSize):
 		refuse(w, http.StatusBadRequest, err)
 	case errors.Is(err, syscall.EROFS):
-		refuse(w, http.StatusConflict, errors.New("the volume is served with --read-only; stop that server first"))
+		refuse(w, http.StatusConflict, errors.New("the volume is served with --read-only; change it after that server has stopped, or serve it writable"))
 	case err != nil:
 		refuse(w, http.StatusInternalServerError, err)
 	default:

@@ -234,8 +234,8 @@ func TestConnectionsAreLimited(t *testing.T) {
 		held = append(held, conn)
 	}
 	client := NewClient("s")
-	if _, err := client.Status(t.Context()); err == nil {
-		t.Error("a connection past the limit was served")
+	if _, err := client.Status(t.Context()); err == nil || !strings.Contains(err.Error(), "limit of 128 connections") {
+		t.Errorf("a connection past the limit: %v", err)
 	}
 	for _, conn := range held {
 		conn.Close()

@@ -13,6 +13,9 @@ import (
 // Some refuse writes before the last block is gone.
 const minHostBytes = 1 << 20
 
+// MisplacedRemedy is what to do about a server whose file has lost its name.
+const MisplacedRemedy = `do not stop the server before you have read "A deleted or moved file" in operations.md`
+
 func diagnose(s volume.Stats, hostFull bool) (Health, []string) {
 	problems := []string{} // never null
 	if s.Err != nil {

@@ -53,14 +53,28 @@ func runtimeStem(file string) string {
 	return fmt.Sprintf("%s-%x", strings.ToValidUTF8(name[:min(len(name), 20)], ""), hash[:6])
 }
 
+// TakenError is listen.ErrInUse, with the socket that another process listens on.
+type TakenError struct{ Socket string }
+
+func (e TakenError) Error() string { return fmt.Sprintf("%s: %v", e.Socket, e.Unwrap()) }
+func (TakenError) Unwrap() error   { return listen.ErrInUse }
+
+func listenAt(path string) (net.Listener, error) {
+	l, err := listen.Unix(path)
+	if errors.Is(err, listen.ErrInUse) {
+		return nil, TakenError{path}
+	}
+	return l, err
+}
+
 // Listen opens the default control socket of the volume in file: FILE.ctl, or
 // where that cannot be made, a socket in a runtime folder. If another server
 // has that socket, a read-only server takes the next free one, and any other
-// gets listen.ErrInUse.
+// gets a TakenError.
 func Listen(file string, readOnly bool) (net.Listener, error) {
 	file = Resolve(file)
 	if path, ok := beside(file); ok {
-		l, err := listen.Unix(path)
+		l, err := listenAt(path)
 		if err == nil || errors.Is(err, listen.ErrNotSocket) || errors.Is(err, listen.ErrInUse) && !readOnly {
 			return l, err
 		}
@@ -70,9 +84,9 @@ func Listen(file string, readOnly bool) (net.Listener, error) {
 		return nil, err
 	}
 	stem := filepath.Join(dir, runtimeStem(file))
-	l, err := listen.Unix(stem + suffix)
+	l, err := listenAt(stem + suffix)
 	for n := 2; n <= maxReaders && readOnly && errors.Is(err, listen.ErrInUse); n++ {
-		l, err = listen.Unix(fmt.Sprintf("%s-%d%s", stem, n, suffix))
+		l, err = listenAt(fmt.Sprintf("%s-%d%s", stem, n, suffix))
 	}
 	return l, err
 }
