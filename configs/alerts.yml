@@ -11,21 +11,31 @@ groups:
         labels:
           severity: warning
         annotations:
-          summary: "{{ $labels.instance }} has used {{ $value | humanizePercentage }} of its capacity. Trim the disk."
+          summary: "{{ $labels.instance }} has used {{ $value | humanizePercentage }} of its capacity. Trim the disk, or raise that with `thinbd capacity`."
 
       - alert: ThinbdSpaceNearlyGone
         expr: thinbd_volume_used_bytes / (thinbd_volume_capacity_bytes > 0) >= 0.95 and thinbd_volume_read_only == 0
         labels:
           severity: critical
         annotations:
-          summary: "{{ $labels.instance }} has used {{ $value | humanizePercentage }} of its capacity. Trim the disk now."
+          summary: "{{ $labels.instance }} has used {{ $value | humanizePercentage }} of its capacity. Trim the disk now, or raise that with `thinbd capacity`."
 
+      # Writes have been refused, or would be: by the capacity, a full host, a quota or a limit on the file's length.
       - alert: ThinbdOutOfSpace
-        expr: sum without (command, error) (increase(thinbd_nbd_request_errors_total{error="ENOSPC"}[5m])) > 0
+        expr: |
+          sum without (command, error) (increase(thinbd_nbd_request_errors_total{error="ENOSPC"}[5m])) > 0
+            or sum without (cause) (thinbd_volume_problem{cause="no_space"}) > 0
         labels:
           severity: critical
         annotations:
-          summary: "{{ $labels.instance }} refuses writes for lack of space. Make room before any repair, as operations.md says."
+          summary: "{{ $labels.instance }} has no space for new data. Make room before any repair; `thinbd status` says how."
+
+      - alert: ThinbdWritesWaiting
+        expr: thinbd_nbd_waiting_writes > 0
+        labels:
+          severity: critical
+        annotations:
+          summary: "{{ $labels.instance }} has writes that wait for space. Make room before --full-wait runs out; `thinbd status` says how."
 
       # EINVAL and EPERM are a client's mistakes, and ENOTSUP only declines a FAST_ZERO.
       - alert: ThinbdIOErrors
@@ -47,7 +57,42 @@ groups:
         labels:
           severity: critical
         annotations:
-          summary: "{{ $labels.instance }} has a damaged map. Stop the server and run `thinbd check`."
+          summary: "{{ $labels.instance }} has a damaged map. Detach its clients, stop it and run `thinbd check`."
+
+      - alert: ThinbdFileMisplaced
+        expr: thinbd_volume_problem{cause="misplaced"} == 1
+        labels:
+          severity: critical
+        annotations:
+          summary: "{{ $labels.instance }} serves a file that was deleted, moved or replaced. Do not stop it before you have read 'A deleted or moved file' in operations.md."
+
+      - alert: ThinbdBackingStoreFailing
+        expr: thinbd_volume_problem{cause="io_error"} == 1
+        labels:
+          severity: critical
+        annotations:
+          summary: "{{ $labels.instance }} cannot read or write its backing store. Look at the host's kernel log."
+
+      - alert: ThinbdChangesMissing
+        expr: thinbd_volume_problem{cause="changes_missing"} == 1
+        labels:
+          severity: critical
+        annotations:
+          summary: "{{ $labels.instance }} serves a disk that lacks some flushed changes. `thinbd check --help` shows how to copy off the rest."
+
+      - alert: ThinbdCacheResizeFailed
+        expr: thinbd_volume_problem{cause="resize_failed"} == 1
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.instance }} could not resize its cache. `thinbd status` says why."
+
+      - alert: ThinbdLogDropsLines
+        expr: increase(thinbd_log_dropped_lines_total[5m]) > 0
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.instance }} drops lines of its log. Look at the program that reads it."
 
       # The limit is four times the default --dirty-age. Raise them together.
       - alert: ThinbdWriteBackStuck

@@ -151,6 +151,9 @@ func TestNobodyIsToldToStopTheServerOfADeletedFile(t *testing.T) {
 	thinbd(t, "create", s.disk, "--size", "1G")
 	refused(t, s.disk, 1, remedy, "serve", s.disk, "--unix", socketPath(t))
 	failsWith(t, 1, "the file that had this name", "cache", "resize", "1M", s.disk)
+	if got := status(t, s.disk); got.Health != "degraded" || !strings.Contains(got.Problems[0], remedy) {
+		t.Errorf("the health of a replaced file is %s: %q", got.Health, got.Problems)
+	}
 
 	must(t, os.RemoveAll(filepath.Dir(s.disk)))
 	failsWith(t, 1, remedy, "status", s.disk)

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"slices"
 	"strings"
 
 	"github.com/spf13/pflag"
@@ -60,6 +61,16 @@ func (c serverChoice) connect(ctx context.Context) (*control.Client, control.Sta
 		err = fmt.Errorf("%w; %s", err, remedy)
 	} else if err == nil {
 		err = c.checkServed(path, status)
+	}
+	return client, status, err
+}
+
+// observe is connect for a command that only shows the status. It accepts a
+// server whose file has been replaced, if the status itself says so.
+func (c serverChoice) observe(ctx context.Context) (*control.Client, control.Status, error) {
+	client, status, err := c.connect(ctx)
+	if errors.Is(err, errFormerFile) && slices.Contains(status.Causes, control.Misplaced) {
+		err = nil
 	}
 	return client, status, err
 }

@@ -47,7 +47,7 @@ line. Ctrl-C ends it with status 0, and the loss of the server with status 1.
 			if watch {
 				return watchStatus(cmd.Context(), server, out, asJSON)
 			}
-			_, status, err := server.connect(cmd.Context())
+			_, status, err := server.observe(cmd.Context())
 			if err != nil {
 				return err
 			}
@@ -86,7 +86,13 @@ func statusScreen(s control.Status, now time.Time, colour bool) string {
 	for _, problem := range s.Problems {
 		b.line("", problem)
 	}
+	if s.Caveat != "" {
+		b.line("Note", s.Caveat+`; so a full host may stop the volume, as "Hosts" in durability.md explains`)
+	}
 	b.line("Clients", describeClients(s.Clients))
+	if s.WaitingWrites > 0 {
+		b.line("Waiting", plural(int64(s.WaitingWrites), "write"))
+	}
 
 	b.WriteString("\n")
 	b.line("Size", bytesize.Format(s.SizeBytes))

@@ -14,6 +14,7 @@ func TestStatusScreen(t *testing.T) {
 			HostBytes: 98 << 30, Extents: 5000000, TreePages: 32768,
 		},
 		File: "/srv/disk.img", Health: control.Degraded, Problems: []string{"nearly full"},
+		Caveat: "the host copies on write", WaitingWrites: 2,
 		Clients: []control.Connection{{Address: "192.0.2.1:1"}, {Address: "192.0.2.1:2"}, {Address: "unix"}},
 		Cache: control.Cache{
 			SizeBytes: 64 << 20, FromBytes: 32 << 20, TargetBytes: 160 << 20, Resizing: true,
@@ -27,7 +28,9 @@ func TestStatusScreen(t *testing.T) {
 	const want = `Volume     /srv/disk.img, writable, up 2d 2h
 Health     DEGRADED
            nearly full
+Note       the host copies on write; so a full host may stop the volume, as "Hosts" in durability.md explains
 Clients    3 connections from 192.0.2.1, the unix socket
+Waiting    2 writes
 
 Size       1 TiB
 Mapped     96 GiB      [#...................]   9.3% of the disk

@@ -32,7 +32,7 @@ const (
 func watchStatus(ctx context.Context, server serverChoice, out io.Writer, asJSON bool) error {
 	ctx, stop := signal.NotifyContext(ctx, os.Interrupt, syscall.SIGTERM)
 	defer stop()
-	client, status, err := server.connect(ctx)
+	client, status, err := server.observe(ctx)
 	if err != nil {
 		return unlessInterrupted(ctx, err)
 	}

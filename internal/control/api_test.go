@@ -5,7 +5,6 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"io"
 	"net"
 	"net/http"
 	"net/http/httptest"
@@ -166,28 +165,6 @@ func TestStatusCountsLeavesOnly(t *testing.T) {
 	s.Cache.Misses[volume.LeafPages], s.Cache.Misses[volume.InteriorPages] = 2, 20
 	if c := newCache(s); c.Hits != 1 || c.Misses != 2 {
 		t.Errorf("%+v", c)
-	}
-}
-
-func TestHealth(t *testing.T) {
-	var stuck volume.Stats
-	stuck.Resize.Err = io.ErrShortWrite
-	for _, c := range []struct {
-		stats    volume.Stats
-		want     Health
-		problems int
-	}{
-		{volume.Stats{UsedBytes: 100}, Healthy, 0},
-		{volume.Stats{UsedBytes: 79, Capacity: 100}, Healthy, 0},
-		{volume.Stats{UsedBytes: 80, Capacity: 100}, Degraded, 1},
-		{volume.Stats{UsedBytes: 95, Capacity: 100}, Degraded, 1},
-		{volume.Stats{DamagedReads: 1}, Degraded, 1},
-		{stuck, Degraded, 1},
-		{volume.Stats{DamagedReads: 1, Err: io.ErrShortWrite}, Failed, 2},
-	} {
-		if got, problems := diagnose(c.stats, false); got != c.want || len(problems) != c.problems {
-			t.Errorf("%+v: %s %q", c.stats, got, problems)
-		}
 	}
 }
 

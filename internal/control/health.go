@@ -1,73 +1,124 @@
 package control
 
 import (
+	"errors"
 	"fmt"
-
-	"golang.org/x/sys/unix"
+	"syscall"
 
 	"github.com/thinbd/thinbd/internal/store"
+	"github.com/thinbd/thinbd/nbd"
 	"github.com/thinbd/thinbd/volume"
 )
 
-// minHostBytes is the free space below which a file system counts as full.
-// Some refuse writes before the last block is gone.
-const minHostBytes = 1 << 20
+// Cause names a kind of problem, for scripts and as the label of a metric.
+type Cause string
+
+// The values of Cause.
+const (
+	Misplaced      Cause = "misplaced"
+	WritesStopped  Cause = "failed"
+	IOError        Cause = "io_error"
+	MapDamaged     Cause = "map_damaged"
+	ChangesMissing Cause = "changes_missing"
+	NoSpace        Cause = "no_space"
+	LowSpace       Cause = "low_space"
+	WritesWaiting  Cause = "writes_waiting"
+	ResizeFailed   Cause = "resize_failed"
+)
+
+// Causes lists every Cause, in the order in which problems are shown. A
+// misplaced file is first, since to stop the server for another would lose it.
+var Causes = []Cause{Misplaced, WritesStopped, IOError, MapDamaged, ChangesMissing, NoSpace, LowSpace, WritesWaiting, ResizeFailed}
 
 // MisplacedRemedy is what to do about a server whose file has lost its name.
 const MisplacedRemedy = `do not stop the server before you have read "A deleted or moved file" in operations.md`
 
-func diagnose(s volume.Stats, hostFull bool) (Health, []string) {
-	problems := []string{} // never null
-	if s.Err != nil {
-		problems = append(problems, fmt.Sprintf("it takes no more writes: %v", s.Err))
-	}
-	if s.DamagedReads > 0 {
-		problems = append(problems, "a page of the map is damaged; stop the server and run `thinbd check`")
-	}
-	if s.Unrecovered != nil {
-		problems = append(problems, fmt.Sprintf("some flushed changes are missing: %v", s.Unrecovered))
-	}
-	if !s.ReadOnly {
-		problems = append(problems, spaceProblems(s, hostFull)...)
-	}
-	if s.Resize.Err != nil {
-		problems = append(problems, fmt.Sprintf("the cache could not be resized: %v", s.Resize.Err))
-	}
-	switch {
-	case s.Err != nil:
-		return Failed, problems
-	case len(problems) > 0:
-		return Degraded, problems
-	}
-	return Healthy, problems
-}
+// Problems has a sentence for each thing that is wrong, with its remedy. The
+// status and the metrics both come from it.
+type Problems map[Cause]string
 
-func spaceProblems(s volume.Stats, hostFull bool) (problems []string) {
-	if s.Capacity > 0 {
-		switch percent := 100 * s.UsedBytes / s.Capacity; {
-		case percent >= store.NearlyFull:
-			problems = append(problems, fmt.Sprintf("it is nearly full, at %d%% of its capacity; trim the disk now, "+
-				"or if writes have failed, see \"A full disk\" in operations.md before any repair", percent))
-		case percent >= store.RunningLow:
-			problems = append(problems, fmt.Sprintf("it is running out of space, at %d%% of its capacity; trim the disk to free some", percent))
+// Diagnose finds the problems of a volume and its server.
+func Diagnose(s volume.Stats, server nbd.Stats) Problems {
+	p := make(Problems)
+	note := func(cause Cause, format string, err error) {
+		if err != nil {
+			p[cause] = fmt.Sprintf(format, err)
 		}
 	}
-	if hostFull {
-		problems = append(problems, "the host's file system is full; free space there before any repair on the disk")
+	note(Misplaced, "%v; "+MisplacedRemedy, s.Misplaced)
+	note(WritesStopped, `it takes no more writes: %v; mend that, and then see "Restarting the server" in operations.md`, s.Err)
+	note(IOError, "%v; look for the cause in the host's kernel log, and copy off what has no backup", s.IOError)
+	note(ChangesMissing, "some flushed changes are missing: %v; `thinbd check --help` shows how to copy off the rest", s.Unrecovered)
+	note(ResizeFailed, "the cache could not be resized: %v; mend that, and run `thinbd cache resize` again", s.Resize.Err)
+	if s.DamagedReads > 0 {
+		p[MapDamaged] = "a page of the map is damaged or unreadable; detach the clients, stop the server and run `thinbd check`"
 	}
-	return problems
+	if !s.ReadOnly {
+		p.noteSpace(s, server.WaitingWrites)
+	}
+	return p
 }
 
-// hostIsFull reports whether file is known to lie on a full file system. That
-// of a device node says nothing of the device.
-func hostIsFull(file string) bool {
-	var (
-		stat unix.Stat_t
-		fs   unix.Statfs_t
-	)
-	if unix.Stat(file, &stat) != nil || stat.Mode&unix.S_IFMT != unix.S_IFREG || unix.Statfs(file, &fs) != nil {
-		return false
+func (p Problems) noteSpace(s volume.Stats, waitingWrites int) {
+	remedy := spaceRemedy(s.NoSpace)
+	if s.NoSpace != nil {
+		p[NoSpace] = fmt.Sprintf(`it is full: %v; %s; if writes have failed, see "A full disk" in operations.md before any repair`,
+			s.NoSpace, remedy)
 	}
-	// A file system without a limit reports no blocks at all.
-	return fs.Blocks > 0 && fs.Bavail*uint64(fs.Frsize) < minHostBytes
+	if waitingWrites > 0 {
+		p[WritesWaiting] = "writes are waiting for space, and will fail when --full-wait runs out; " + remedy
+	}
+	if s.Capacity == 0 || errors.Is(s.NoSpace, store.ErrAtCapacity) {
+		return
+	}
+	switch percent := 100 * s.UsedBytes / s.Capacity; {
+	case percent >= store.NearlyFull:
+		p[LowSpace] = fmt.Sprintf("it is nearly full, at %d%% of its capacity; %s", percent, capacityRemedy)
+	case percent >= store.RunningLow:
+		p[LowSpace] = fmt.Sprintf("it is running out of space, at %d%% of its capacity; %s", percent, capacityRemedy)
+	}
+}
+
+const capacityRemedy = "raise the capacity with `thinbd capacity`, or trim the disk"
+
+// spaceRemedy says how to make the room whose lack is err. That is nil if the
+// lack has just ended.
+func spaceRemedy(err error) string {
+	switch {
+	case errors.Is(err, store.ErrAtCapacity):
+		return capacityRemedy
+	case errors.Is(err, syscall.EDQUOT):
+		return "raise the quota on the host, delete other files that count against it, or trim the disk"
+	case errors.Is(err, syscall.EFBIG):
+		return "trim the disk, raise the server's limit on the size of files, or move the volume to a file system that allows longer ones"
+	case errors.Is(err, syscall.ENOSPC):
+		return "free space on the host, or trim the disk"
+	}
+	return "free space on the host, " + capacityRemedy
+}
+
+// Health sums the problems up.
+func (p Problems) Health() Health {
+	switch {
+	case p.Has(WritesStopped):
+		return Failed
+	case len(p) > 0:
+		return Degraded
+	}
+	return Healthy
+}
+
+// Has reports whether there is a problem with that cause.
+func (p Problems) Has(cause Cause) bool { return p[cause] != "" }
+
+// list returns the problems in the order of Causes. Neither result is nil,
+// which would be null in JSON.
+func (p Problems) list() (causes []Cause, sentences []string) {
+	causes, sentences = []Cause{}, []string{}
+	for _, cause := range Causes {
+		if p.Has(cause) {
+			causes, sentences = append(causes, cause), append(sentences, p[cause])
+		}
+	}
+	return causes, sentences
 }

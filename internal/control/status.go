@@ -28,17 +28,20 @@ type Info struct {
 // Status describes a server and its volume.
 type Status struct {
 	Info
-	File     string          `json:"file"`
-	FileID   FileID          `json:"file_id"`
-	ReadOnly bool            `json:"read_only"`
-	Version  string          `json:"version"`
-	Started  time.Time       `json:"started"`
-	Health   Health          `json:"health"`
-	Problems []string        `json:"problems"`
-	Clients  []Connection    `json:"clients"`
-	Cache    Cache           `json:"cache"`
-	Recent   Recent          `json:"recent,omitzero"` // an older server has none
-	Trace    *recorder.Stats `json:"trace,omitempty"`
+	File          string          `json:"file"`
+	FileID        FileID          `json:"file_id"`
+	ReadOnly      bool            `json:"read_only"`
+	Version       string          `json:"version"`
+	Started       time.Time       `json:"started"`
+	Health        Health          `json:"health"`
+	Problems      []string        `json:"problems"`
+	Causes        []Cause         `json:"causes"` // of each of the problems
+	Caveat        string          `json:"caveat,omitempty"`
+	WaitingWrites int             `json:"waiting_writes"`
+	Clients       []Connection    `json:"clients"`
+	Cache         Cache           `json:"cache"`
+	Recent        Recent          `json:"recent,omitzero"` // an older server has none
+	Trace         *recorder.Stats `json:"trace,omitempty"`
 }
 
 // Health sums up a status's problems.
@@ -90,18 +93,22 @@ func NewInfo(s volume.Stats) Info {
 func (a *API) status() Status {
 	old, sampled := a.history.oldest() // first, so that no count of it is newer than these
 	server, s := a.NBD(), a.Volume.Stats()
-	health, problems := diagnose(s, hostIsFull(a.File))
+	problems := Diagnose(s, server)
 	status := Status{
-		Info:     NewInfo(s),
-		File:     a.File,
-		FileID:   a.FileID,
-		ReadOnly: s.ReadOnly,
-		Version:  a.Version,
-		Started:  a.Started.Truncate(time.Second),
-		Health:   health,
-		Problems: problems,
-		Clients:  newConnections(server.Clients),
-		Cache:    newCache(s),
+		Info:          NewInfo(s),
+		File:          a.File,
+		FileID:        a.FileID,
+		ReadOnly:      s.ReadOnly,
+		Version:       a.Version,
+		Started:       a.Started.Truncate(time.Second),
+		Health:        problems.Health(),
+		WaitingWrites: server.WaitingWrites,
+		Clients:       newConnections(server.Clients),
+		Cache:         newCache(s),
+	}
+	status.Causes, status.Problems = problems.list()
+	if s.Caveat != nil {
+		status.Caveat = s.Caveat.Error()
 	}
 	if sampled {
 		status.Recent = newSample(time.Now(), server).withLookups(s).since(old)

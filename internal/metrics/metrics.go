@@ -12,6 +12,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
 	"github.com/thinbd/thinbd/internal/advice"
+	"github.com/thinbd/thinbd/internal/control"
 	"github.com/thinbd/thinbd/internal/recorder"
 	"github.com/thinbd/thinbd/nbd"
 	"github.com/thinbd/thinbd/volume"
@@ -22,11 +23,12 @@ const maxScrapes = 8
 
 // Sources is where the figures come from.
 type Sources struct {
-	Volume  func() volume.Stats
-	NBD     func() nbd.Stats
-	Advice  func(mapPages int64) advice.Advice
-	Trace   func() recorder.Stats // nil if there is no recording
-	Version string
+	Volume     func() volume.Stats
+	NBD        func() nbd.Stats
+	Advice     func(mapPages int64) advice.Advice
+	Trace      func() recorder.Stats // nil if there is no recording
+	LogDropped func() uint64         // nil if the log never drops a line
+	Version    string
 }
 
 // Handler serves the metrics of s, the process and the Go runtime.
@@ -44,9 +46,10 @@ type collector struct{ Sources }
 func (c collector) Describe(ch chan<- *prometheus.Desc) { prometheus.DescribeByCollect(c, ch) }
 
 func (c collector) Collect(ch chan<- prometheus.Metric) {
-	out, s := scrape(ch), c.Volume()
+	out, s, server := scrape(ch), c.Volume(), c.NBD()
 	out.gauge("build_info", "Always 1, with the version as a label.", 1, label{"version", c.Version})
-	out.nbd(c.NBD())
+	out.health(control.Diagnose(s, server))
+	out.nbd(server)
 	out.volume(s)
 	out.cache(s)
 	out.writeBack(s)
@@ -55,6 +58,11 @@ func (c collector) Collect(ch chan<- prometheus.Metric) {
 	if c.Trace != nil {
 		out.trace(c.Trace())
 	}
+	var dropped uint64
+	if c.LogDropped != nil {
+		dropped = c.LogDropped()
+	}
+	out.counter("log_dropped_lines_total", "Lines of the log that were dropped because its reader was too slow.", dropped)
 }
 
 // scrape receives the samples of one scrape.

@@ -35,16 +35,17 @@ func exposition(t *testing.T) string {
 
 	snapshots := 0
 	handler := Handler(Sources{
-		Version: "v1",
-		Volume:  func() volume.Stats { snapshots++; return s },
-		Trace:   func() recorder.Stats { return recorder.Stats{Recorded: 41, Dropped: 42} },
+		Version:    "v1",
+		LogDropped: func() uint64 { return 48 },
+		Volume:     func() volume.Stats { snapshots++; return s },
+		Trace:      func() recorder.Stats { return recorder.Stats{Recorded: 41, Dropped: 42} },
 		Advice: func(int64) advice.Advice {
 			return advice.Advice{RecommendedBytes: 43, Skipped: 44, Curve: []advice.Point{
 				{SizeBytes: 45, MissRatio: 0.5, Settled: true}, {SizeBytes: 46, MissRatio: 0.125, Settled: true}, {SizeBytes: 47},
 			}}
 		},
 		NBD: func() nbd.Stats {
-			return nbd.Stats{Clients: make([]nbd.Client, 3), Commands: []nbd.CommandStats{{
+			return nbd.Stats{WaitingWrites: 35, Clients: make([]nbd.Client, 3), Commands: []nbd.CommandStats{{
 				Name: "READ", Requests: 33, Bytes: 34, Errors: map[string]uint64{"EIO": 31},
 				Seconds: 2.5, Within: map[time.Duration]uint64{1048576 * time.Microsecond: 32},
 			}}}

@@ -10,6 +10,7 @@ import (
 
 func (out scrape) nbd(s nbd.Stats) {
 	out.gauge("nbd_connections", "Connections of NBD clients that are past the handshake.", float64(len(s.Clients)))
+	out.gauge("nbd_waiting_writes", "Writes that wait for space under --full-wait.", float64(s.WaitingWrites))
 	for _, c := range s.Commands {
 		command := label{"command", strings.ToLower(c.Name)}
 		out.counter("nbd_requests_total", "Requests answered, with or without an error.", c.Requests, command)

@@ -26,14 +26,14 @@ tests:
         eval_time: 5m
         exp_alerts:
           - exp_labels: {instance: low, severity: warning}
-            exp_annotations: {summary: "low has used 80% of its capacity. Trim the disk."}
+            exp_annotations: {summary: "low has used 80% of its capacity. Trim the disk, or raise that with `thinbd capacity`."}
           - exp_labels: {instance: full, severity: warning}
-            exp_annotations: {summary: "full has used 95% of its capacity. Trim the disk."}
+            exp_annotations: {summary: "full has used 95% of its capacity. Trim the disk, or raise that with `thinbd capacity`."}
       - alertname: ThinbdSpaceNearlyGone
         eval_time: 1m
         exp_alerts:
           - exp_labels: {instance: full, severity: critical}
-            exp_annotations: {summary: "full has used 95% of its capacity. Trim the disk now."}
+            exp_annotations: {summary: "full has used 95% of its capacity. Trim the disk now, or raise that with `thinbd capacity`."}
   - name: errors
     interval: 1m
     input_series:
@@ -56,7 +56,7 @@ tests:
         eval_time: 3m
         exp_alerts:
           - exp_labels: {instance: full, severity: critical}
-            exp_annotations: {summary: "full refuses writes for lack of space. Make room before any repair, as operations.md says."}
+            exp_annotations: {summary: "full has no space for new data. Make room before any repair; `thinbd status` says how."}
       - {alertname: ThinbdOutOfSpace, eval_time: 10m, exp_alerts: []}
   - name: failure and damage
     interval: 1m
@@ -75,7 +75,67 @@ tests:
         eval_time: 2m
         exp_alerts:
           - exp_labels: {instance: broken, severity: critical}
-            exp_annotations: {summary: "broken has a damaged map. Stop the server and run `thinbd check`."}
+            exp_annotations: {summary: "broken has a damaged map. Detach its clients, stop it and run `thinbd check`."}
+  - name: problems that begin and end
+    interval: 1m
+    input_series:
+      - {series: 'thinbd_volume_problem{instance="misplaced",cause="misplaced"}', values: 0 0 1 0x10}
+      - {series: 'thinbd_volume_problem{instance="io_error",cause="io_error"}', values: 0 0 1 0x10}
+      - {series: 'thinbd_volume_problem{instance="changes_missing",cause="changes_missing"}', values: 0 0 1 0x10}
+      - {series: 'thinbd_volume_problem{instance="resize_failed",cause="resize_failed"}', values: 0 0 1 0x10}
+      - {series: 'thinbd_volume_problem{instance="no_space",cause="no_space"}', values: 0 0 1 0x10}
+      - {series: 'thinbd_nbd_waiting_writes{instance="waiting"}', values: 0 0 3 0x10}
+      - {series: 'thinbd_log_dropped_lines_total{instance="unread"}', values: 0 0 7x10}
+    alert_rule_test:
+      - {alertname: ThinbdFileMisplaced, eval_time: 1m, exp_alerts: []}
+      - alertname: ThinbdFileMisplaced
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {instance: misplaced, cause: misplaced, severity: critical}
+            exp_annotations: {summary: "misplaced serves a file that was deleted, moved or replaced. Do not stop it before you have read 'A deleted or moved file' in operations.md."}
+      - {alertname: ThinbdFileMisplaced, eval_time: 9m, exp_alerts: []}
+      - {alertname: ThinbdBackingStoreFailing, eval_time: 1m, exp_alerts: []}
+      - alertname: ThinbdBackingStoreFailing
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {instance: io_error, cause: io_error, severity: critical}
+            exp_annotations: {summary: "io_error cannot read or write its backing store. Look at the host's kernel log."}
+      - {alertname: ThinbdBackingStoreFailing, eval_time: 9m, exp_alerts: []}
+      - {alertname: ThinbdChangesMissing, eval_time: 1m, exp_alerts: []}
+      - alertname: ThinbdChangesMissing
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {instance: changes_missing, cause: changes_missing, severity: critical}
+            exp_annotations: {summary: "changes_missing serves a disk that lacks some flushed changes. `thinbd check --help` shows how to copy off the rest."}
+      - {alertname: ThinbdChangesMissing, eval_time: 9m, exp_alerts: []}
+      - {alertname: ThinbdCacheResizeFailed, eval_time: 1m, exp_alerts: []}
+      - alertname: ThinbdCacheResizeFailed
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {instance: resize_failed, cause: resize_failed, severity: warning}
+            exp_annotations: {summary: "resize_failed could not resize its cache. `thinbd status` says why."}
+      - {alertname: ThinbdCacheResizeFailed, eval_time: 9m, exp_alerts: []}
+      - {alertname: ThinbdOutOfSpace, eval_time: 1m, exp_alerts: []}
+      - alertname: ThinbdOutOfSpace
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {instance: no_space, severity: critical}
+            exp_annotations: {summary: "no_space has no space for new data. Make room before any repair; `thinbd status` says how."}
+      - {alertname: ThinbdOutOfSpace, eval_time: 9m, exp_alerts: []}
+      - {alertname: ThinbdWritesWaiting, eval_time: 1m, exp_alerts: []}
+      - alertname: ThinbdWritesWaiting
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {instance: waiting, severity: critical}
+            exp_annotations: {summary: "waiting has writes that wait for space. Make room before --full-wait runs out; `thinbd status` says how."}
+      - {alertname: ThinbdWritesWaiting, eval_time: 9m, exp_alerts: []}
+      - {alertname: ThinbdLogDropsLines, eval_time: 1m, exp_alerts: []}
+      - alertname: ThinbdLogDropsLines
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {instance: unread, severity: warning}
+            exp_annotations: {summary: "unread drops lines of its log. Look at the program that reads it."}
+      - {alertname: ThinbdLogDropsLines, eval_time: 9m, exp_alerts: []}
   - name: write-back
     interval: 1m
     input_series:
