@@ -46,7 +46,8 @@ func Diagnose(s volume.Stats, server nbd.Stats) Problems {
 		}
 	}
 	note(Misplaced, "%v; "+MisplacedRemedy, s.Misplaced)
-	note(WritesStopped, `it takes no more writes: %v; mend that, and then see "Restarting the server" in operations.md`, s.Err)
+	note(WritesStopped, `it takes no more writes: %v; once the cause is gone, follow "Restarting the server" in operations.md, `+
+		"and restore a backup if the volume does not open", s.Err)
 	note(IOError, "%v; look for the cause in the host's kernel log, and copy off what has no backup", s.IOError)
 	note(ChangesMissing, "some flushed changes are missing: %v; `thinbd check --help` shows how to copy off the rest", s.Unrecovered)
 	note(ResizeFailed, "the cache could not be resized: %v; mend that, and run `thinbd cache resize` again", s.Resize.Err)
@@ -62,7 +63,7 @@ func Diagnose(s volume.Stats, server nbd.Stats) Problems {
 func (p Problems) noteSpace(s volume.Stats, waitingWrites int) {
 	remedy := spaceRemedy(s.NoSpace)
 	if s.NoSpace != nil {
-		p[NoSpace] = fmt.Sprintf(`it is full: %v; %s; if writes have failed, see "A full disk" in operations.md before any repair`,
+		p[NoSpace] = fmt.Sprintf(`it is full, because %v; %s; if writes have failed, see "A full disk" in operations.md before any repair`,
 			s.NoSpace, remedy)
 	}
 	if waitingWrites > 0 {
