@@ -21,20 +21,27 @@ import (
 )
 
 const (
-	statusRoute  = "/v1/status"
-	cacheRoute   = "/v1/cache"
-	adviceRoute  = "/v1/cache/advice"
-	sizeRoute    = "/v1/size"
-	metricsRoute = "/metrics"
+	statusRoute   = "/v1/status"
+	cacheRoute    = "/v1/cache"
+	adviceRoute   = "/v1/cache/advice"
+	sizeRoute     = "/v1/size"
+	capacityRoute = "/v1/capacity"
+	metricsRoute  = "/metrics"
 
 	maxRequestBody = 4096
 )
+
+// CapacityRange is the remedy for volume.ErrCapacity.
+const CapacityRange = "give at least what is in use, and on a device at most its size"
+
+var errReadOnly = errors.New("the volume is served with --read-only; change it after that server has stopped, or serve it writable")
 
 // Volume is what the API needs of a *volume.Volume.
 type Volume interface {
 	Stats() volume.Stats
 	ResizeCache(size int64) error
 	Grow(size int64) error
+	SetCapacity(bytes int64) error
 }
 
 // Advisor is what the API needs of an *advice.Advisor.
@@ -74,6 +81,7 @@ func (a *API) Handler() http.Handler {
 	route(mux, http.MethodPut, cacheRoute, a.putCache)
 	route(mux, http.MethodGet, adviceRoute, a.getAdvice)
 	route(mux, http.MethodPut, sizeRoute, a.putSize)
+	route(mux, http.MethodPut, capacityRoute, a.putCapacity)
 	mux.HandleFunc("/debug/pprof/", pprof.Index)
 	mux.HandleFunc("/debug/pprof/cmdline", pprof.Cmdline)
 	mux.HandleFunc("/debug/pprof/profile", pprof.Profile)
@@ -149,7 +157,24 @@ func (a *API) putSize(w http.ResponseWriter, r *http.Request) {
 	case errors.Is(err, volume.ErrDiskSize):
 		refuse(w, http.StatusBadRequest, err)
 	case errors.Is(err, syscall.EROFS):
-		refuse(w, http.StatusConflict, errors.New("the volume is served with --read-only; change it after that server has stopped, or serve it writable"))
+		refuse(w, http.StatusConflict, errReadOnly)
+	case err != nil:
+		refuse(w, http.StatusInternalServerError, err)
+	default:
+		reply(w, http.StatusOK, a.status())
+	}
+}
+
+func (a *API) putCapacity(w http.ResponseWriter, r *http.Request) {
+	size, ok := readSize(w, r)
+	if !ok {
+		return
+	}
+	switch err := a.Volume.SetCapacity(size); {
+	case errors.Is(err, volume.ErrCapacity):
+		refuse(w, http.StatusBadRequest, fmt.Errorf("%w; %s", err, CapacityRange))
+	case errors.Is(err, syscall.EROFS):
+		refuse(w, http.StatusConflict, errReadOnly)
 	case err != nil:
 		refuse(w, http.StatusInternalServerError, err)
 	default:

@@ -39,6 +39,8 @@ func (v *fakeVolume) Stats() volume.Stats { return v.stats }
 
 func (*fakeVolume) Grow(int64) error { return errors.ErrUnsupported }
 
+func (*fakeVolume) SetCapacity(int64) error { return errors.ErrUnsupported }
+
 func (v *fakeVolume) ResizeCache(size int64) error {
 	v.resizes = append(v.resizes, size)
 	return v.refusal
@@ -146,6 +148,8 @@ func TestRoutes(t *testing.T) {
 		{"GET", "/v1/status", 200, 404},
 		{"PUT", "/v1/cache", 400, 404},
 		{"POST", "/v1/cache", 405, 404},
+		{"PUT", "/v1/capacity", 400, 404},
+		{"GET", "/v1/capacity", 405, 404},
 		{"GET", "/v1/cache/advice", 200, 404},
 		{"PUT", "/v1/cache/advice", 405, 404},
 		{"GET", "/debug/pprof/heap", 200, 404},

@@ -47,6 +47,12 @@ func (c *Client) Grow(ctx context.Context, size int64) (Status, error) {
 	return c.putSize(ctx, sizeRoute, size)
 }
 
+// SetCapacity caps the volume's space, or with 0 removes the cap, and returns
+// once that is durable.
+func (c *Client) SetCapacity(ctx context.Context, size int64) (Status, error) {
+	return c.putSize(ctx, capacityRoute, size)
+}
+
 func (c *Client) putSize(ctx context.Context, route string, size int64) (Status, error) {
 	return call(ctx, c, http.MethodPut, route, fmt.Sprintf(`{%q: %d}`, sizeField, size), isStatus)
 }
@@ -88,6 +94,9 @@ func call[T Status | advice.Advice](ctx context.Context, c *Client, method, rout
 	if response.StatusCode != http.StatusOK {
 		var refusal errorBody
 		if decoder.Decode(&refusal) == nil && refusal.Error != "" {
+			if response.StatusCode == http.StatusNotFound {
+				refusal.Error += "; the server is an older thinbd, so do this once it has been stopped or upgraded"
+			}
 			return none, errors.New(refusal.Error)
 		}
 	} else if decoder.Decode(&answer) == nil && genuine(answer) {

@@ -1,0 +1,154 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/thinbd/thinbd/backing"
+	"github.com/thinbd/thinbd/internal/bytesize"
+	"github.com/thinbd/thinbd/internal/control"
+	"github.com/thinbd/thinbd/volume"
+)
+
+// The limits of a capacity, in bytes.
+const (
+	leastCapacity = 1 << 20
+	mostCapacity  = 256 << 40
+)
+
+func newCapacityCommand() *cobra.Command {
+	var server serverChoice
+	cmd := &cobra.Command{
+		Use:   "capacity FILE SIZE|none",
+		Short: "Raise, lower or remove the cap on a volume's space, served or not",
+		Long: `Set the most space that the volume in FILE may take, whether it is being served or not.
+
+SIZE is rounded down to blocks of 4 KiB, and cannot be less than what is used. With none, a file
+may take all that its host has, and a block device all of its present size, so that is how to
+use a device that has grown. A crash leaves the old capacity or the new one.
+
+A server does not start if its --capacity flag, or the capacity key in its --config file,
+differs from the volume's capacity. Change or remove that too.`,
+		Example: `  thinbd capacity disk.img 200G
+  thinbd capacity /dev/vg0/disk none`,
+		Args: func(cmd *cobra.Command, args []string) error {
+			switch {
+			case len(args) == 1:
+				return errors.New("SIZE is missing: give the new capacity, such as 200G, or none; `thinbd info` shows the present one")
+			case len(args) > 2:
+				return fmt.Errorf("unexpected argument %q after SIZE", args[2])
+			}
+			return oneFile(cmd, args[:min(len(args), 1)])
+		},
+		RunE: func(cmd *cobra.Command, args []string) error {
+			capacity, err := parseCapacity(args[1])
+			if err != nil {
+				return usagef("SIZE %q: %w", args[1], err)
+			}
+			server.file = args[0]
+			from, to, err := setCapacity(cmd.Context(), server, capacity)
+			if err == nil {
+				_, err = fmt.Fprintln(cmd.OutOrStdout(), capacityOutcome(server.file, capacity, from, to))
+			}
+			return err
+		},
+	}
+	server.register(cmd.Flags())
+	return cmd
+}
+
+// parseCapacity returns 0 for none.
+func parseCapacity(text string) (int64, error) {
+	if strings.EqualFold(text, "none") {
+		return 0, nil
+	}
+	switch size, err := bytesize.Parse(text); {
+	case err != nil:
+		return 0, err
+	case size == 0:
+		return 0, errors.New("a capacity cannot be 0; to remove the cap, give none")
+	case size < leastCapacity:
+		return 0, errors.New("it is below the minimum of 1 MiB")
+	case size > mostCapacity:
+		return 0, errors.New("it is above the limit of 256 TiB; to remove the cap, give none")
+	default:
+		return size - size%backing.BlockSize, nil
+	}
+}
+
+// setCapacity returns what the capacity was, and what it has become. It looks
+// before it opens the volume for writing, so that a refusal changes nothing.
+func setCapacity(ctx context.Context, server serverChoice, capacity int64) (from, to int64, err error) {
+	info, client, err := readInfo(ctx, server)
+	if err != nil {
+		return 0, 0, err
+	}
+	if capacity != 0 && capacity < info.UsedBytes {
+		return 0, 0, fmt.Errorf("%s: %s is less than the %s that it uses; give at least that, or trim the disk first",
+			server.file, bytesize.Exact(capacity), bytesize.Exact(info.UsedBytes))
+	}
+	if client == nil {
+		to, err = setFileCapacity(server.file, capacity)
+		return info.CapacityBytes, to, err
+	}
+	status, err := client.SetCapacity(ctx, capacity)
+	if err != nil {
+		return 0, 0, fmt.Errorf("%s: %w", server.file, err)
+	}
+	return info.CapacityBytes, status.CapacityBytes, nil
+}
+
+func setFileCapacity(path string, capacity int64) (result int64, err error) {
+	if err := checkDeviceHolds(path, capacity); err != nil {
+		return 0, err
+	}
+	v, err := openVolume(path, volume.DefaultOptions())
+	if errors.Is(err, backing.ErrInUse) { // by something that let readInfo in
+		return 0, fmt.Errorf("%w (the capacity cannot change under a reader, such as a server with --read-only)", err)
+	} else if err != nil {
+		return 0, err
+	}
+	if err = v.SetCapacity(capacity); errors.Is(err, volume.ErrCapacity) {
+		err = fmt.Errorf("%s: %w; %s", path, err, control.CapacityRange)
+	}
+	result = v.Stats().Capacity
+	return result, errors.Join(err, v.Close())
+}
+
+// checkDeviceHolds refuses a capacity above the size of a block device.
+func checkDeviceHolds(path string, capacity int64) error {
+	dev, err := backing.OpenFile(path, backing.FileOptions{ReadOnly: true})
+	if err != nil {
+		return withRemedy(path, fmt.Errorf("%s: %w", path, err))
+	}
+	defer dev.Close()
+	info, err := dev.Stat()
+	if err == nil && info.Fixed && capacity > info.Size {
+		return fmt.Errorf("%s: %s is more than the device's %s; enlarge the device first, or give none for all of it",
+			path, bytesize.Exact(capacity), bytesize.Exact(info.Size))
+	}
+	return err
+}
+
+func capacityOutcome(path string, asked, from, to int64) string {
+	describe := func(capacity int64) string {
+		if capacity == 0 {
+			return "none"
+		}
+		return bytesize.Exact(capacity)
+	}
+	now := describe(to)
+	if asked == 0 && to != 0 {
+		now += ", all of the device"
+	}
+	if from == to {
+		return fmt.Sprintf("The capacity of %s is %s", path, now)
+	}
+	return fmt.Sprintf("Changed the capacity of %s from %s to %s\n"+
+		"If its server has a --capacity flag or a capacity key, change or remove that, or it will not start again.",
+		path, describe(from), now)
+}
