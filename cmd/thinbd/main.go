@@ -71,7 +71,7 @@ The exit status is 0 when done, 1 on failure or damage, and 2 on wrong usage.`,
 	}
 	root.SetVersionTemplate(version.Line("thinbd"))
 	root.AddCommand(newCreateCommand(), newServeCommand(), newStatusCommand(), newCacheCommand(),
-		newGrowCommand(), newInfoCommand(), newCheckCommand(), newVersionCommand())
+		newGrowCommand(), newCapacityCommand(), newInfoCommand(), newCheckCommand(), newVersionCommand())
 	addBuiltins(root)
 	return root
 }
