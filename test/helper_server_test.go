@@ -7,6 +7,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 	"syscall"
@@ -16,6 +17,7 @@ import (
 // server is a "thinbd serve" command line, which can be started repeatedly.
 type server struct {
 	t      *testing.T
+	under  []string // a command that runs the server, such as nohup; may be empty
 	args   []string
 	output string // folder for the stdout and stderr of the latest start
 
@@ -33,6 +35,15 @@ func serve(t *testing.T, disk string, flags ...string) *server {
 	socket := socketPath(t)
 	s := startServer(t, disk, append(flags, "--unix", socket)...)
 	s.socket = socket
+	return s
+}
+
+// serveUnder is serve by way of a command that executes its arguments.
+func serveUnder(t *testing.T, under []string, disk string, flags ...string) *server {
+	t.Helper()
+	s := &server{t: t, under: under, disk: disk, socket: socketPath(t), output: t.TempDir()}
+	s.args = append([]string{"serve", disk, "--unix", s.socket}, flags...)
+	s.start()
 	return s
 }
 
@@ -76,7 +87,8 @@ func (s *server) start() {
 	must(t, err)
 	defer stderr.Close()
 
-	cmd, exited := command(t, thinbdPath(t), s.args...), make(chan struct{})
+	line := slices.Concat(s.under, []string{thinbdPath(t)}, s.args)
+	cmd, exited := command(t, line[0], line[1:]...), make(chan struct{})
 	cmd.Stdout, cmd.Stderr = stdout, stderr
 	must(t, cmd.Start())
 	go func() {

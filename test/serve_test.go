@@ -62,9 +62,9 @@ func TestServeCreatesAThinDisk(t *testing.T) {
 }
 
 func TestSignalsStopCleanly(t *testing.T) {
-	for _, signal := range []syscall.Signal{syscall.SIGINT, syscall.SIGTERM} {
+	for _, signal := range []syscall.Signal{syscall.SIGINT, syscall.SIGTERM, syscall.SIGQUIT, syscall.SIGHUP} {
 		t.Run(signal.String(), func(t *testing.T) {
-			s := serve(t, newPath(t), "--size", "1G")
+			s := serveUnder(t, []string{"env", "--default-signal"}, newPath(t), "--size", "1G")
 			qemuIO(t, s.uri, "write -P 7 1000 5000")
 			stalled, err := net.Dial("unix", s.socket)
 			must(t, err)

@@ -2,14 +2,13 @@ package main
 
 import (
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"io"
 	"os"
-	"os/signal"
 	"runtime"
 	"sync"
-	"syscall"
 	"time"
 
 	"github.com/coreos/go-systemd/v22/daemon"
@@ -33,7 +32,8 @@ func newServeCommand() *cobra.Command {
 
 If FILE is missing, --size creates it. Nothing that exists is ever formatted, and a --size or
 --capacity that differs from the volume's is an error. After a crash the volume recovers by itself.
-SIGINT and SIGTERM finish the requests in flight, write a checkpoint and exit with status 0.
+SIGINT, SIGTERM, SIGQUIT and SIGHUP finish the requests in flight, write a checkpoint and exit
+with status 0. Under nohup, SIGHUP is ignored.
 
 With --config, FILE and any flag can come from a TOML file. Under socket activation, it serves
 the sockets that it is passed, opens no TCP port unless told to, and prints nothing.`,
@@ -79,12 +79,15 @@ func runServe(cmd *cobra.Command, f *serveFlags) (err error) {
 	if len(f.inherited) > 0 {
 		stdout = io.Discard // it may belong to a client that started this server
 	}
+	// A key may come from a pipe, and a caught signal would not end the wait for it.
+	tlsConfig, err := f.tls.load(time.Now())
+	if err != nil {
+		return err
+	}
 	allowWaitingThreads()
-	// A reader of our output that goes away must not take the disk with it.
-	signal.Ignore(syscall.SIGPIPE)
-	ctx, stop := signal.NotifyContext(cmd.Context(), os.Interrupt, syscall.SIGTERM)
+	ctx, stop := catchSignals(cmd.Context())
 	defer stop()
-	return serve(ctx, f.file, f, stdout, log)
+	return serve(ctx, f.file, f, tlsConfig, stdout, log)
 }
 
 // allowWaitingThreads raises GOMAXPROCS, unless the user has set it. A thread
@@ -100,11 +103,7 @@ func allowWaitingThreads() {
 // serve serves the volume at path until ctx ends. Whatever else can fail comes
 // before the volume is created or opened, so that a failed start leaves it as
 // it was.
-func serve(ctx context.Context, path string, f *serveFlags, stdout io.Writer, log zerolog.Logger) (err error) {
-	tlsConfig, err := f.tls.load(time.Now())
-	if err != nil {
-		return err
-	}
+func serve(ctx context.Context, path string, f *serveFlags, tlsConfig *tls.Config, stdout io.Writer, log zerolog.Logger) (err error) {
 	sockets, err := openListeners(f)
 	if err != nil {
 		return err
@@ -115,6 +114,9 @@ func serve(ctx context.Context, path string, f *serveFlags, stdout io.Writer, lo
 		return err
 	}
 	defer httpSockets.close()
+	if stoppedEarly(ctx, log) {
+		return nil
+	}
 
 	watch, err := startObservers(path, f, log)
 	if err != nil {
@@ -135,6 +137,9 @@ func serve(ctx context.Context, path string, f *serveFlags, stdout io.Writer, lo
 			log.Info().Msg("stopped")
 		}
 	}()
+	if stoppedEarly(ctx, log) {
+		return nil
+	}
 
 	server, err := nbd.NewServer(vol.Volume, nbd.Options{Name: f.name, ReadOnly: options.ReadOnly, TLS: tlsConfig, Logger: log})
 	if err != nil {
@@ -150,6 +155,16 @@ func serve(ctx context.Context, path string, f *serveFlags, stdout io.Writer, lo
 		log.Warn().Err(err).Msg("cannot print how to attach")
 	}
 	return serveAndDrain(ctx, server, sockets, log)
+}
+
+// stoppedEarly reports whether a signal has come during the start, in which
+// case the server must not go on to announce itself.
+func stoppedEarly(ctx context.Context, log zerolog.Logger) bool {
+	if ctx.Err() == nil {
+		return false
+	}
+	log.Info().Str("reason", context.Cause(ctx).Error()).Msg("stopping before the start is complete")
+	return true
 }
 
 // serveAndDrain runs server until ctx ends or a listener fails, and then

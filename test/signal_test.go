@@ -1,0 +1,82 @@
+package test
+
+import (
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"syscall"
+	"testing"
+
+	"golang.org/x/sys/unix"
+)
+
+func TestSignalsThatLeaveItServing(t *testing.T) {
+	s := serveUnder(t, []string{"nohup"}, newPath(t), "--size", "1G")
+	for _, signal := range []syscall.Signal{syscall.SIGHUP, syscall.SIGPIPE, syscall.SIGTTOU, syscall.SIGUSR1, syscall.SIGUSR2} {
+		must(t, s.cmd.Process.Signal(signal))
+		qemuIO(t, s.uri, "write -P 7 0 4K")
+	}
+	s.stop()
+	if !strings.Contains(s.log(), "terminated") {
+		t.Errorf("the reason for the stop is not SIGTERM:\n%s", s.log())
+	}
+}
+
+// descriptorsOf returns the links in /proc to what a process has open.
+func descriptorsOf(t *testing.T, process *os.Process) []string {
+	t.Helper()
+	links, err := filepath.Glob(fmt.Sprintf("/proc/%d/fd/*", process.Pid))
+	must(t, err)
+	return links
+}
+
+func waitUntilOpen(t *testing.T, process *os.Process, path string) {
+	t.Helper()
+	want, err := os.Stat(path)
+	must(t, err)
+	waitFor(t, "the server to open "+path, func() bool {
+		return slices.ContainsFunc(descriptorsOf(t, process), func(link string) bool {
+			got, err := os.Stat(link)
+			return err == nil && os.SameFile(got, want)
+		})
+	})
+}
+
+func TestAStopDuringTheStartCreatesNothing(t *testing.T) {
+	disk, socket := newPath(t), socketPath(t)
+	// The server waits a while for a lock on its socket's folder, and then goes on.
+	folder, err := os.Open(filepath.Dir(socket))
+	must(t, err)
+	defer folder.Close()
+	must(t, unix.Flock(int(folder.Fd()), unix.LOCK_EX))
+
+	var stdout, stderr strings.Builder
+	server := command(t, thinbdPath(t), "serve", disk, "--size", "1G", "--unix", socket)
+	server.Stdout, server.Stderr = &stdout, &stderr
+	must(t, server.Start())
+	waitUntilOpen(t, server.Process, folder.Name())
+	must(t, server.Process.Signal(syscall.SIGTERM))
+	if err := server.Wait(); err != nil || stdout.Len() > 0 {
+		t.Errorf("got %v, and:\n%s%s", err, &stdout, &stderr)
+	}
+	assertEmpty(t, filepath.Dir(disk))
+	assertEmpty(t, folder.Name())
+}
+
+func TestAStopEndsTheWaitForAKey(t *testing.T) {
+	pipe := newPath(t)
+	must(t, unix.Mkfifo(pipe, 0o600))
+	silent, err := os.OpenFile(pipe, os.O_RDWR, 0)
+	must(t, err)
+	defer silent.Close()
+
+	server := command(t, thinbdPath(t), "serve", newPath(t), "--unix", socketPath(t), "--tls-cert", pipe, "--tls-key", pipe)
+	must(t, server.Start())
+	waitUntilOpen(t, server.Process, pipe)
+	must(t, server.Process.Signal(syscall.SIGTERM))
+	if err := server.Wait(); server.ProcessState.Sys().(syscall.WaitStatus).Signal() != syscall.SIGTERM {
+		t.Errorf("the server ended with %v", err)
+	}
+}
