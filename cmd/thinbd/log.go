@@ -1,12 +1,15 @@
 package main
 
 import (
+	"bytes"
 	"io"
 	"strings"
 	"time"
 
 	"github.com/rs/zerolog"
 	"github.com/spf13/pflag"
+
+	"github.com/thinbd/thinbd/internal/logqueue"
 )
 
 type logFlags struct {
@@ -19,17 +22,29 @@ func (f *logFlags) register(flags *pflag.FlagSet) {
 	flags.StringVar(&f.format, "log-format", "console", "log `FORMAT`: console or json")
 }
 
-func (f *logFlags) newLogger(w io.Writer) (zerolog.Logger, error) {
+// newLogger returns a logger that the reader of w cannot hold up, and the queue
+// between the two, which has to be flushed at the end.
+func (f *logFlags) newLogger(w io.Writer) (zerolog.Logger, *logqueue.Writer, error) {
 	level, err := zerolog.ParseLevel(f.level)
 	if err != nil || level < zerolog.TraceLevel || level > zerolog.ErrorLevel {
-		return zerolog.Nop(), usagef("--log-level %q: use trace, debug, info, warn or error", f.level)
+		return zerolog.Nop(), nil, usagef("--log-level %q: use trace, debug, info, warn or error", f.level)
 	}
-	switch strings.ToLower(f.format) {
-	case "json":
-	case "console":
-		w = zerolog.ConsoleWriter{Out: w, NoColor: !wantsColour(w), TimeFormat: time.DateTime}
-	default:
-		return zerolog.Nop(), usagef("--log-format %q: use console or json", f.format)
+	format := strings.ToLower(f.format)
+	if format != "console" && format != "json" {
+		return zerolog.Nop(), nil, usagef("--log-format %q: use console or json", f.format)
 	}
-	return zerolog.New(zerolog.SyncWriter(w)).Level(level).With().Timestamp().Logger(), nil
+	colour := wantsColour(w)
+	loggerTo := func(out io.Writer) zerolog.Logger {
+		if format == "console" {
+			out = zerolog.ConsoleWriter{Out: out, NoColor: !colour, TimeFormat: time.DateTime}
+		}
+		return zerolog.New(out).With().Timestamp().Logger()
+	}
+	queue := logqueue.New(w, func(dropped uint64) []byte {
+		var line bytes.Buffer
+		log := loggerTo(&line) // at any --log-level
+		log.Warn().Uint64("lines", dropped).Msg("dropped log lines that standard error did not take")
+		return line.Bytes()
+	})
+	return loggerTo(queue).Level(level), queue, nil
 }

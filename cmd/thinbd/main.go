@@ -40,13 +40,17 @@ func run(args []string, stdout, stderr io.Writer) int {
 	if err == nil {
 		return exitOK
 	}
-	message := strings.ReplaceAll(err.Error(), "\n", "; ")
+	message, status := strings.ReplaceAll(err.Error(), "\n", "; "), exitFailed
 	if _, usage := errors.AsType[usageError](err); usage || !started {
-		fmt.Fprintf(stderr, "thinbd: %s (see '%s --help')\n", message, cmd.CommandPath())
-		return exitUsage
+		message, status = fmt.Sprintf("%s (see '%s --help')", message, cmd.CommandPath()), exitUsage
 	}
-	fmt.Fprintf(stderr, "thinbd: %s\n", message)
-	return exitFailed
+	report := func() { fmt.Fprintf(stderr, "thinbd: %s\n", message) }
+	if cmd.Name() == "serve" {
+		waitAtMost(printWait, report) // a server that has failed must exit, to be started again
+	} else {
+		report()
+	}
+	return status
 }
 
 func newRootCommand() *cobra.Command {

@@ -71,13 +71,12 @@ func runServe(cmd *cobra.Command, f *serveFlags) (err error) {
 	if err := f.resolve(cmd.Flags()); err != nil {
 		return err
 	}
-	log, err := f.log.newLogger(cmd.ErrOrStderr())
-	if err != nil {
+	out := serverOutput{stdout: cmd.OutOrStdout()}
+	if out.log, out.logQueue, err = f.log.newLogger(cmd.ErrOrStderr()); err != nil {
 		return err
 	}
-	stdout := cmd.OutOrStdout()
 	if len(f.inherited) > 0 {
-		stdout = io.Discard // it may belong to a client that started this server
+		out.stdout = io.Discard // it may belong to a client that started this server
 	}
 	// A key may come from a pipe, and a caught signal would not end the wait for it.
 	tlsConfig, err := f.tls.load(time.Now())
@@ -87,7 +86,8 @@ func runServe(cmd *cobra.Command, f *serveFlags) (err error) {
 	allowWaitingThreads()
 	ctx, stop := catchSignals(cmd.Context())
 	defer stop()
-	return serve(ctx, f.file, f, tlsConfig, stdout, log)
+	defer out.logQueue.Flush()
+	return serve(ctx, f.file, f, tlsConfig, out)
 }
 
 // allowWaitingThreads raises GOMAXPROCS, unless the user has set it. A thread
@@ -103,7 +103,8 @@ func allowWaitingThreads() {
 // serve serves the volume at path until ctx ends. Whatever else can fail comes
 // before the volume is created or opened, so that a failed start leaves it as
 // it was.
-func serve(ctx context.Context, path string, f *serveFlags, tlsConfig *tls.Config, stdout io.Writer, log zerolog.Logger) (err error) {
+func serve(ctx context.Context, path string, f *serveFlags, tlsConfig *tls.Config, out serverOutput) (err error) {
+	log := out.log
 	sockets, err := openListeners(f)
 	if err != nil {
 		return err
@@ -151,9 +152,7 @@ func serve(ctx context.Context, path string, f *serveFlags, tlsConfig *tls.Confi
 	logIOFlusher(log)
 	stopHTTP := httpSockets.serve(path, vol, server, watch, log)
 	defer stopHTTP()
-	if _, err := io.WriteString(stdout, sockets.banner(path, vol.Stats().Size, f)+httpSockets.banner()); err != nil {
-		log.Warn().Err(err).Msg("cannot print how to attach")
-	}
+	out.printBanner(sockets.banner(path, vol.Stats().Size, f) + httpSockets.banner())
 	return serveAndDrain(ctx, server, sockets, log)
 }
 

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"io"
 	"os"
 	"path/filepath"
 	"regexp"
@@ -8,7 +9,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/rs/zerolog"
 	"github.com/spf13/pflag"
 	"golang.org/x/text/encoding/unicode"
 )
@@ -37,7 +37,7 @@ func configure(t *testing.T, text string, args ...string) (*serveFlags, *pflag.F
 	_, err := f.loadConfig(flags)
 	must(t, err)
 	must(t, f.resolve(flags))
-	_, err = f.log.newLogger(zerolog.Nop())
+	_, _, err = f.log.newLogger(io.Discard)
 	must(t, err)
 	return f, flags
 }
