@@ -71,6 +71,14 @@ func TestConfigAsEditorsSaveIt(t *testing.T) {
 	}
 }
 
+func TestAZeroDurationNeedsNoQuotes(t *testing.T) {
+	for _, zero := range []string{"0", "'0'", "'0s'"} {
+		if f, _ := configure(t, "file = 'a'\nkeepalive = "+zero); f.keepAlive != 0 {
+			t.Errorf("keepalive = %s gives %s", zero, f.keepAlive)
+		}
+	}
+}
+
 func TestCommandLineOverridesConfig(t *testing.T) {
 	f, _ := configure(t, "file = 'a'\nunix = 'a.sock'\ncache = '1M'\ndirect = true\nname = 'vm'",
 		"b", "--unix=b.sock", "--cache=2M", "--direct=false")
@@ -114,6 +122,7 @@ func TestConfigMistakeNamesItsLine(t *testing.T) {
 		"cache = '1K'":        "below the minimum",
 		"cache-max = '1M'":    "above --cache-max",
 		"dirty-age = '-1s'":   "above zero",
+		"keepalive = '1ms'":   "out of range",
 		"dirty-high = 5":      "low below high",
 		"listen = '10809'":    "not HOST:PORT",
 		"metrics = ''":        "not HOST:PORT",

@@ -4,15 +4,22 @@ import (
 	"net"
 	"strconv"
 	"strings"
+	"time"
 	"unicode/utf8"
 
 	"github.com/spf13/pflag"
 
 	"github.com/thinbd/thinbd/internal/bytesize"
+	"github.com/thinbd/thinbd/internal/listen"
 	"github.com/thinbd/thinbd/volume"
 )
 
 const defaultListen = "127.0.0.1:10809"
+
+// defaultKeepAlive is long because Linux's NBD driver does not reconnect: a
+// client that is dropped during an outage of the network loses its disk. One
+// that has vanished costs only a connection slot meanwhile.
+const defaultKeepAlive = 24 * time.Hour
 
 // maxNameLength is the NBD protocol's limit on a string.
 const maxNameLength = 4096
@@ -32,6 +39,8 @@ type serveFlags struct {
 	volume  volume.Options
 	log     logFlags
 
+	keepAlive time.Duration // 0 for none
+
 	inherited listeners // by socket activation
 }
 
@@ -44,6 +53,7 @@ func (f *serveFlags) register(flags *pflag.FlagSet) {
 	f.sizes.register(flags)
 	flags.StringVar(&f.listen, "listen", "", "serve on TCP at `HOST:PORT` (default "+defaultListen+", unless --unix is given)")
 	flags.StringVar(&f.unix, "unix", "", "serve on a unix socket at `PATH`")
+	flags.DurationVar(&f.keepAlive, "keepalive", defaultKeepAlive, "drop an idle TCP client whose host has not answered for this `DURATION`; 0 never does")
 	flags.StringVar(&f.name, "name", "", "the export's `NAME`; the empty name and \"default\" always reach it too")
 	flags.BoolVar(&v.ReadOnly, "read-only", false, "refuse writes, and never write to FILE")
 	flags.BoolVar(&v.Direct, "direct", false, "bypass the host's page cache, with O_DIRECT")
@@ -82,6 +92,9 @@ func (f *serveFlags) resolve(flags *pflag.FlagSet) error {
 	}
 	if flags.Changed("metrics") && !isHostPort(f.metrics) {
 		return usagef("--metrics %q is not HOST:PORT with a port up to 65535, as in 127.0.0.1:9809", f.metrics)
+	}
+	if f.keepAlive != 0 && (f.keepAlive < listen.MinKeepAlive || f.keepAlive > listen.MaxKeepAlive) {
+		return usagef("--keepalive %s is out of range: give from %s to %s, or 0 to turn it off", f.keepAlive, listen.MinKeepAlive, listen.MaxKeepAlive)
 	}
 	if err := f.tls.validate(flags); err != nil {
 		return err

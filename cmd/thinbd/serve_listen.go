@@ -34,6 +34,9 @@ func openListeners(f *serveFlags) (listeners, error) {
 		}
 		all = append(all, l)
 	}
+	for i, l := range all {
+		all[i] = listen.KeepAlive(l, f.keepAlive)
+	}
 	return all, nil
 }
 

@@ -170,6 +170,9 @@ func flagText(flag *pflag.Flag, value *unstable.Node) (string, error) {
 		kinds, want = []unstable.Kind{unstable.Integer}, "a whole number, without quotes"
 	case "duration":
 		want = `a duration in quotes, as in "30s"`
+		if string(value.Data) == "0" { // the one duration without a unit
+			kinds = append(kinds, unstable.Integer)
+		}
 	case "SIZE":
 		kinds, want = append(kinds, unstable.Integer), `a number of bytes or a size in quotes, as in "64M"`
 	}
