@@ -19,20 +19,20 @@ const minSize = backing.BlockSize
 // sizeFlags are the dimensions of a new volume. Once validated, zero means
 // that the flag was not given.
 type sizeFlags struct {
-	size     int64
+	size     diskSize
 	capacity int64
 }
 
 func (f *sizeFlags) register(flags *pflag.FlagSet) {
-	flags.Var((*bytesize.Flag)(&f.size), "size", "size of the disk that clients see, such as 500G or 1T")
+	flags.Var(&f.size, "size", "size of the disk that clients see, such as 500G or 1T")
 	flags.Var((*bytesize.Flag)(&f.capacity), "capacity",
 		"most space to take in FILE (default a device's size, or no cap for a file)")
 }
 
 func (f *sizeFlags) validate(flags *pflag.FlagSet) error {
-	if flags.Changed("size") && (f.size < minSize || f.size > volume.MaxSize) {
+	if flags.Changed("size") && (f.size.bytes < minSize || f.size.bytes > volume.MaxSize) {
 		return usagef("--size %s is out of range: a disk is from %s to %s",
-			bytesize.Exact(f.size), bytesize.Format(minSize), bytesize.Format(volume.MaxSize))
+			bytesize.Exact(f.size.bytes), bytesize.Format(minSize), bytesize.Format(volume.MaxSize))
 	}
 	if flags.Changed("capacity") && f.capacity == 0 {
 		return usagef("--capacity cannot be 0: leave it out for no cap")
@@ -52,7 +52,8 @@ func newCreateCommand() *cobra.Command {
 
 A file that is not empty, or a device that starts with data, is refused without --force.
 One that a program has locked, as a server does, or a mounted device, is always refused.
-All of a device, up to --capacity, then belongs to the volume: serving it discards what is unused.`,
+All of a device, up to --capacity, then belongs to the volume: serving it discards what is unused.
+A --size with a fraction, such as 1.1G, is rounded up to whole blocks of 4 KiB.`,
 		Example: `  thinbd create disk.img --size 1T
   thinbd create disk.img --size 1T --capacity 100G`,
 		Args: oneFile,
@@ -60,13 +61,13 @@ All of a device, up to --capacity, then belongs to the volume: serving it discar
 			if err := sizes.validate(cmd.Flags()); err != nil {
 				return err
 			}
-			if sizes.size == 0 {
+			if sizes.size.bytes == 0 {
 				return usagef("--size is missing: give the size of the disk, as in --size 1T")
 			}
 			if err := createVolume(args[0], sizes, force); err != nil {
 				return err
 			}
-			_, err := fmt.Fprintf(cmd.OutOrStdout(), "Created %s, a disk of %s\n", args[0], bytesize.Exact(sizes.size))
+			_, err := fmt.Fprintf(cmd.OutOrStdout(), "Created %s, a disk of %s%s\n", args[0], bytesize.Exact(sizes.size.bytes), sizes.size.note())
 			return err
 		},
 	}
@@ -76,7 +77,7 @@ All of a device, up to --capacity, then belongs to the volume: serving it discar
 }
 
 func createVolume(path string, sizes sizeFlags, force bool) error {
-	err := volume.Create(path, volume.CreateOptions{Size: sizes.size, Capacity: sizes.capacity, Force: force})
+	err := volume.Create(path, volume.CreateOptions{Size: sizes.size.bytes, Capacity: sizes.capacity, Force: force})
 	switch {
 	case errors.Is(err, backing.ErrNotEmpty):
 		return fmt.Errorf("%w; `thinbd create --force` destroys what it holds", err)

@@ -18,6 +18,7 @@ func newGrowCommand() *cobra.Command {
 		Use:   "grow FILE SIZE",
 		Short: "Make a disk larger, served or not",
 		Long: `Make the disk in FILE larger, whether it is being served or not. A disk never shrinks.
+A SIZE with a fraction, such as 1.1G, is rounded up to whole blocks of 4 KiB.
 
 A crash leaves the old size or the new one. Clients see the new size when they next connect; a
 file system on the disk must then be grown too, for ext4 with resize2fs.`,
@@ -32,8 +33,9 @@ file system on the disk must then be grown too, for ext4 with resize2fs.`,
 			return oneFile(cmd, args[:min(len(args), 1)])
 		},
 		RunE: func(cmd *cobra.Command, args []string) error {
-			size, err := bytesize.Parse(args[1])
-			if err == nil && size > volume.MaxSize {
+			var size diskSize
+			err := size.Set(args[1])
+			if err == nil && size.bytes > volume.MaxSize {
 				err = errors.New("it is above the limit of 1 PiB")
 			}
 			if err != nil {
@@ -52,24 +54,24 @@ file system on the disk must then be grown too, for ext4 with resize2fs.`,
 }
 
 // grow looks before it opens the volume for writing, so that a refusal changes nothing.
-func grow(ctx context.Context, server serverChoice, size int64) (outcome string, err error) {
+func grow(ctx context.Context, server serverChoice, size diskSize) (outcome string, err error) {
 	info, client, err := readInfo(ctx, server)
 	if err != nil {
 		return "", err
 	}
-	from, to := bytesize.Exact(info.SizeBytes), bytesize.Exact(size)
+	from, to := bytesize.Exact(info.SizeBytes), bytesize.Exact(size.bytes)
 	switch {
-	case size < info.SizeBytes:
+	case size.bytes < info.SizeBytes:
 		return "", fmt.Errorf("%s: %s is less than its %s, and a disk cannot shrink; SIZE is the new total", server.file, to, from)
-	case size == info.SizeBytes:
+	case size.bytes == info.SizeBytes:
 		return fmt.Sprintf("%s is %s already", server.file, to), nil
 	}
 
-	outcome = fmt.Sprintf("Grew %s from %s to %s", server.file, from, to)
+	outcome = fmt.Sprintf("Grew %s from %s to %s%s", server.file, from, to, size.note())
 	if client == nil {
-		return outcome, growFile(server.file, size)
+		return outcome, growFile(server.file, size.bytes)
 	}
-	_, err = client.Grow(ctx, size)
+	_, err = client.Grow(ctx, size.bytes)
 	return outcome + "; clients see it when they next connect", err
 }
 

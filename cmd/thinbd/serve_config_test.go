@@ -44,7 +44,7 @@ func configure(t *testing.T, text string, args ...string) (*serveFlags, *pflag.F
 
 func TestExampleConfigAndManualHaveEveryKey(t *testing.T) {
 	example, manual := fileText(t, "../../configs/thinbd.toml"), fileText(t, "../../docs/configuration.md")
-	if f, _ := configure(t, example); f.file != "/var/lib/thinbd/disk.img" || f.sizes.size != 1<<40 {
+	if f, _ := configure(t, example); f.file != "/var/lib/thinbd/disk.img" || f.sizes.size.bytes != 1<<40 {
 		t.Errorf("got %+v", f)
 	}
 	f, flags := configure(t, regexp.MustCompile(`(?m)^#([a-z])`).ReplaceAllString(example, "$1"))
@@ -65,7 +65,7 @@ func TestConfigAsEditorsSaveIt(t *testing.T) {
 	must(t, err)
 	for _, text := range []string{plain, windows, "\ufeff" + windows, utf16} {
 		f, _ := configure(t, text)
-		if v := f.volume; f.file != "/d" || f.sizes.size != 1<<20 || v.CacheSize != 3<<19 || !v.Direct || v.DirtyAge != time.Minute || v.DirtyLow != 5 {
+		if v := f.volume; f.file != "/d" || f.sizes.size.bytes != 1<<20 || v.CacheSize != 3<<19 || !v.Direct || v.DirtyAge != time.Minute || v.DirtyLow != 5 {
 			t.Errorf("%q: got %+v", text, f)
 		}
 	}

@@ -51,6 +51,9 @@ func (all listeners) close() {
 func (all listeners) banner(path string, size int64, f *serveFlags) string {
 	var b strings.Builder
 	fmt.Fprintf(&b, "Serving %s, a disk of %s", path, bytesize.Exact(size))
+	if size == f.sizes.size.bytes {
+		b.WriteString(f.sizes.size.note())
+	}
 	if f.volume.ReadOnly {
 		b.WriteString(", read-only")
 	}

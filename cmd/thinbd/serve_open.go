@@ -45,7 +45,7 @@ func createAndOpen(path string, sizes sizeFlags, options volume.Options) (served
 	switch {
 	case options.ReadOnly:
 		return servedVolume{}, fmt.Errorf("%s does not exist, and --read-only never creates a volume; check the path", path)
-	case sizes.size == 0:
+	case sizes.size.bytes == 0:
 		return servedVolume{}, fmt.Errorf("%s does not exist; check the path, or add --size to create it", path)
 	}
 	if err := createVolume(path, sizes, false); err != nil {
@@ -56,7 +56,10 @@ func createAndOpen(path string, sizes sizeFlags, options volume.Options) (served
 	if err != nil {
 		return servedVolume{}, errors.Join(err, removeUnused(path, created))
 	}
-	options.Logger.Info().Str("file", path).Int64("size_bytes", sizes.size).Msg("created the volume")
+	if sizes.size.bytes != sizes.size.unrounded {
+		options.Logger.Info().Int64("given_bytes", sizes.size.unrounded).Int64("size_bytes", sizes.size.bytes).Msg("rounded the size up to whole blocks")
+	}
+	options.Logger.Info().Str("file", path).Int64("size_bytes", sizes.size.bytes).Msg("created the volume")
 	return v, nil
 }
 
@@ -85,9 +88,9 @@ func matchExisting(path string, sizes sizeFlags) error {
 	if err != nil {
 		return err
 	}
-	if sizes.size != 0 && sizes.size != stats.Size {
+	if sizes.size.bytes != 0 && !sizes.size.matches(stats.Size) {
 		return fmt.Errorf("%s is a disk of %s, but --size says %s; leave out --size to serve it as it is",
-			path, bytesize.Exact(stats.Size), bytesize.Exact(sizes.size))
+			path, bytesize.Exact(stats.Size), bytesize.Exact(sizes.size.bytes))
 	}
 	if sizes.capacity != 0 && sizes.capacity/backing.BlockSize != stats.Capacity/backing.BlockSize {
 		has := "no cap on its space"

@@ -16,7 +16,7 @@ func TestAVolumeRenamedDuringRecoveryIsNotServed(t *testing.T) {
 	dir := t.TempDir()
 	open, crashed := filepath.Join(dir, "open.img"), filepath.Join(dir, "crashed.img")
 	options := volume.DefaultOptions()
-	v, err := openOrCreate(open, sizeFlags{size: 1 << 20, capacity: 1 << 20}, options)
+	v, err := openOrCreate(open, sizeFlags{size: diskSize{1 << 20, 1 << 20}, capacity: 1 << 20}, options)
 	must(t, err)
 	image, err := os.ReadFile(open)
 	must(t, err)

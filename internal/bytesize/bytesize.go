@@ -61,6 +61,12 @@ func Parse(s string) (int64, error) {
 	return bytes.Int64(), nil
 }
 
+var fraction = regexp.MustCompile(`\.0*[1-9]`)
+
+// HasFraction reports whether a size that Parse accepts has a number that is
+// not whole, as in 1.5G and unlike 1.0G.
+func HasFraction(s string) bool { return fraction.MatchString(s) }
+
 // Format prints n for people, in binary units and to at most two decimals, as
 // in "512 B", "64 MiB" and "1.5 GiB".
 func Format(n int64) string {
