@@ -3,6 +3,7 @@ package test
 import (
 	"bytes"
 	"encoding/binary"
+	"fmt"
 	"net"
 	"os"
 	"path/filepath"
@@ -86,11 +87,66 @@ func TestRefusesANewerFormat(t *testing.T) {
 func TestRefusesAVolumeInUse(t *testing.T) {
 	s := serve(t, newPath(t), "--size", "1G")
 	for _, flag := range []string{"--read-only", "--size=1G", "--control=" + socketPath(t)} {
-		refused(t, s.disk, 1, "in use", "serve", s.disk, "--unix", socketPath(t), flag)
+		refused(t, s.disk, 1, inUseBy(s), "serve", s.disk, "--unix", socketPath(t), flag)
 	}
-	refused(t, s.disk, 1, "in use", "check", s.disk)
-	refused(t, s.disk, 1, "in use", "create", s.disk, "--size", "1G", "--force")
+	refused(t, s.disk, 1, s.disk+": "+inUseBy(s), s.args...)
+	refused(t, s.disk, 1, inUseBy(s), "check", s.disk)
+	for _, force := range []string{"--force", "--force=false"} {
+		refused(t, s.disk, 1, inUseBy(s)+"; choose another path", "create", s.disk, "--size", "1G", force)
+	}
 	qemuIO(t, s.uri, "write -P 7 0 4K", "read -P 7 0 4K")
+}
+
+func inUseBy(s *server) string { return fmt.Sprintf("in use by thinbd (pid %d)", s.cmd.Process.Pid) }
+
+func TestNamesQEMUAndNoBystander(t *testing.T) {
+	file := usedVolume(t)
+	bystander, err := os.Open(file)
+	must(t, err)
+	defer bystander.Close()
+
+	socket := socketPath(t)
+	qemu := command(t, "qemu-nbd", "--format=raw", "--persistent", "--socket", socket, file)
+	must(t, qemu.Start())
+	defer func() { _ = qemu.Process.Kill(); _ = qemu.Wait() }()
+	waitFor(t, "qemu-nbd", func() bool { return try(t, "nbdinfo", "nbd+unix:///?socket="+socket).status == 0 })
+
+	cause := fmt.Sprintf("in use by qemu-nbd (pid %d);", qemu.Process.Pid)
+	refused(t, file, 1, cause, "serve", file, "--unix", socketPath(t))
+	refused(t, file, 1, cause, "create", file, "--size", "1G", "--force")
+}
+
+func TestAHolderThatProcDoesNotShow(t *testing.T) {
+	if r := try(t, "unshare", "--pid", "--fork", "--mount-proc", "true"); r.status != 0 {
+		t.Skipf("cannot make a PID namespace, which takes root: %s", r.stderr)
+	}
+	s := serve(t, newPath(t), "--size", "1G")
+	r := try(t, "unshare", "--pid", "--fork", "--mount-proc", thinbdPath(t), "create", s.disk, "--size", "1G")
+	if r.status != 1 || !strings.Contains(r.stderr, "in use by another process; choose another path") {
+		t.Errorf("got %+v", r)
+	}
+}
+
+func TestNamesWhatHoldsADevice(t *testing.T) {
+	device := loopDevice(t, 64*mib)
+	thinbd(t, "create", device, "--size", "1G")
+	s := serve(t, device)
+	failsWith(t, 1, inUseBy(s), "create", device, "--size", "1G", "--force")
+	s.stop()
+
+	run(t, "mkfs.ext4", "-q", "-F", device)
+	cause := "in use by the file system mounted at " + mountFS(t, device, "ext4", "") + "; check the path"
+	failsWith(t, 1, cause, "create", device, "--size", "1G", "--force")
+	failsWith(t, 1, cause, "serve", device, "--unix", socketPath(t))
+}
+
+func TestAPathThatLeadsNowhere(t *testing.T) {
+	link, lost := newPath(t), filepath.Join(newPath(t), "disk.img")
+	must(t, os.Symlink(lost, link))
+	for path, remedy := range map[string]string{link: "mend the link", lost: "make its folder first"} {
+		failsWith(t, 1, remedy, "create", path, "--size", "1G")
+		failsWith(t, 1, remedy, "serve", path, "--size", "1G", "--unix", socketPath(t))
+	}
 }
 
 func TestRefusesAnAddressInUse(t *testing.T) {
@@ -102,7 +158,7 @@ func TestRefusesAnAddressInUse(t *testing.T) {
 
 	for _, c := range []struct{ flag, address, cause string }{
 		{"--listen", port.Addr().String(), port.Addr().String() + ": address already in use"},
-		{"--unix", other.socket, other.socket + ": address already in use"},
+		{"--unix", other.socket, other.socket + ": address already " + inUseBy(other) + "; choose another path"},
 		{"--unix", existing, "not a socket"},
 		{"--unix", socketPath(t) + strings.Repeat("x", 100), "bytes long"},
 		{"--metrics", port.Addr().String(), "already in use by another process; choose another address with --metrics"},

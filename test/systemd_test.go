@@ -113,3 +113,22 @@ func TestActivationNeedsAListeningSocket(t *testing.T) {
 		t.Error("the failed start left a volume")
 	}
 }
+
+func TestAnErrorUnderTheUnitNamesTheMissingLine(t *testing.T) {
+	dir := mountFS(t, "tmpfs", "tmpfs", "size=32m")
+	thinbd(t, "create", dir+"/old.img", "--size", "1G")
+	must(t, syscall.Mount("", dir, "", syscall.MS_REMOUNT|syscall.MS_RDONLY, "")) // as ProtectSystem=strict does
+
+	for _, underUnit := range []bool{false, true} {
+		if underUnit {
+			t.Setenv("THINBD_UNIT_CONTROL", socketPath(t))
+		}
+		for _, disk := range []string{dir + "/old.img", dir + "/new.img"} {
+			r := try(t, thinbdPath(t), "serve", disk, "--size", "1G", "--unix", socketPath(t))
+			if r.status != 1 || strings.Contains(r.stderr, "ReadWritePaths=") != underUnit {
+				t.Errorf("under the unit: %v; got %+v", underUnit, r)
+			}
+		}
+	}
+	failsWith(t, 1, "the systemd unit hides", "serve", "/tmp/"+filepath.Base(dir)+"-missing/disk.img", "--unix", socketPath(t))
+}

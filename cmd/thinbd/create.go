@@ -3,6 +3,7 @@ package main
 import (
 	"errors"
 	"fmt"
+	"io/fs"
 	"syscall"
 
 	"github.com/spf13/cobra"
@@ -80,9 +81,15 @@ func createVolume(path string, sizes sizeFlags, force bool) error {
 	err := volume.Create(path, volume.CreateOptions{Size: sizes.size.bytes, Capacity: sizes.capacity, Force: force})
 	switch {
 	case errors.Is(err, backing.ErrNotEmpty):
-		return fmt.Errorf("%w; `thinbd create --force` destroys what it holds", err)
+		return fmt.Errorf("%w; choose another path, or destroy what it holds with `thinbd create --force`", err)
 	case errors.Is(err, backing.ErrInUse):
-		return withRemedy(path, err)
+		return inUse(path, err, "choose another path for the new volume")
+	case errors.Is(err, fs.ErrNotExist):
+		return fmt.Errorf("%w; check the path, or make its folder first", err)
+	case errors.Is(err, fs.ErrExist) && isLink(path):
+		return fmt.Errorf("%s: %w; %s", path, fs.ErrExist, brokenLinkRemedy)
+	case errors.Is(err, syscall.EACCES):
+		return fmt.Errorf("%w; run thinbd as a user who may write there, or choose another path", err)
 	case errors.Is(err, syscall.ENOSPC):
 		return fmt.Errorf("%s: %w; an empty volume takes up to 13 MiB, so free that much on its file system", path, syscall.ENOSPC)
 	}

@@ -78,7 +78,7 @@ func grow(ctx context.Context, server serverChoice, size diskSize) (outcome stri
 func growFile(path string, size int64) error {
 	v, err := openVolume(path, volume.DefaultOptions())
 	if errors.Is(err, backing.ErrInUse) { // by something that let readInfo in
-		return fmt.Errorf("%w, such as a server with --read-only", err)
+		return fmt.Errorf("%w (a disk cannot grow under a reader, such as a server with --read-only)", err)
 	} else if err != nil {
 		return err
 	}

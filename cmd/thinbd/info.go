@@ -46,13 +46,13 @@ func newInfoCommand() *cobra.Command {
 // readInfo asks the server if that is what keeps the volume from being opened,
 // and then returns its client too.
 func readInfo(ctx context.Context, server serverChoice) (control.Info, *control.Client, error) {
-	stats, openErr := readStats(server.file)
+	stats, openErr := peek(server.file)
 	if !errors.Is(openErr, backing.ErrInUse) {
-		return control.NewInfo(stats), nil, openErr
+		return control.NewInfo(stats), nil, withRemedy(server.file, openErr)
 	}
 	client, status, err := server.connect(ctx)
 	if errors.Is(err, control.ErrNoServer) && server.socket == "" {
-		err = fmt.Errorf("%w, or if that is a server, name its socket with --control", openErr)
+		err = inUse(server.file, openErr, "if that is a thinbd server, name its socket with --control")
 	}
 	return status.Info, client, err
 }

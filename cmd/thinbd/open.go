@@ -4,12 +4,17 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"os"
+	"syscall"
 
 	"github.com/thinbd/thinbd/backing"
 	"github.com/thinbd/thinbd/volume"
 )
 
-const salvageRemedy = "serve it with --read-only and copy off the rest, as `thinbd check --help` shows"
+const (
+	salvageRemedy    = "serve it with --read-only and copy off the rest, as `thinbd check --help` shows"
+	brokenLinkRemedy = "it is a symbolic link that leads nowhere, so mend the link or mount what it points to"
+)
 
 func openVolume(path string, options volume.Options) (*volume.Volume, error) {
 	v, err := volume.Open(path, options)
@@ -21,9 +26,15 @@ func openVolume(path string, options volume.Options) (*volume.Volume, error) {
 
 // readStats reports on a volume without writing to it.
 func readStats(path string) (volume.Stats, error) {
+	stats, err := peek(path)
+	return stats, withRemedy(path, err)
+}
+
+// peek is readStats for a caller that has remedies of its own.
+func peek(path string) (volume.Stats, error) {
 	options := volume.DefaultOptions()
 	options.ReadOnly = true
-	v, err := openVolume(path, options)
+	v, err := volume.Open(path, options)
 	if err != nil {
 		return volume.Stats{}, err
 	}
@@ -35,12 +46,16 @@ func readStats(path string) (volume.Stats, error) {
 func withRemedy(path string, err error) error {
 	var remedy string
 	switch {
+	case errors.Is(err, fs.ErrNotExist) && isLink(path):
+		remedy = brokenLinkRemedy
 	case errors.Is(err, fs.ErrNotExist):
 		remedy = fmt.Sprintf("check the path, or make a volume with `thinbd create %s --size SIZE`", shellQuote(path))
 	case errors.Is(err, backing.ErrNotVolume):
-		remedy = "check the path, or make a volume with `thinbd create`"
+		remedy = "check the path, or make a new and empty volume with `thinbd create`"
+	case errors.Is(err, syscall.EACCES):
+		remedy = "run thinbd as the owner of the volume and its folder"
 	case errors.Is(err, backing.ErrInUse):
-		remedy = "stop what is using it first"
+		return inUse(path, err, stopRemedy)
 	case errors.Is(err, backing.ErrNewerFormat):
 		remedy = "upgrade thinbd"
 	case errors.Is(err, backing.ErrTruncated):
@@ -51,4 +66,9 @@ func withRemedy(path string, err error) error {
 		return err
 	}
 	return fmt.Errorf("%w; %s", err, remedy)
+}
+
+func isLink(path string) bool {
+	_, err := os.Readlink(path)
+	return err == nil
 }

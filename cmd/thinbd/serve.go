@@ -15,6 +15,7 @@ import (
 	"github.com/rs/zerolog"
 	"github.com/spf13/cobra"
 
+	"github.com/thinbd/thinbd/internal/holder"
 	"github.com/thinbd/thinbd/internal/listen"
 	"github.com/thinbd/thinbd/nbd"
 )
@@ -56,7 +57,7 @@ the sockets that it is passed, opens no TCP port unless told to, and prints noth
 			if err != nil {
 				return err
 			}
-			return file.Locate(runServe(cmd, &f))
+			return withUnitHint(f.file, file.Locate(runServe(cmd, &f)))
 		},
 	}
 	f.register(cmd.Flags())
@@ -106,6 +107,12 @@ func allowWaitingThreads() {
 func serve(ctx context.Context, path string, f *serveFlags, tlsConfig *tls.Config, out serverOutput) (err error) {
 	log := out.log
 	sockets, err := openListeners(f)
+	if errors.Is(err, listen.ErrInUse) && !f.volume.ReadOnly {
+		// The same command may have been run twice, and another address is no remedy for that.
+		if processes := holder.Processes(path); len(processes) > 0 {
+			return fmt.Errorf("%w; %s", heldBy(path, processes), stopRemedy)
+		}
+	}
 	if err != nil {
 		return err
 	}

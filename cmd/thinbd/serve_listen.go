@@ -1,6 +1,7 @@
 package main
 
 import (
+	"errors"
 	"fmt"
 	"net"
 	"net/url"
@@ -28,6 +29,9 @@ func openListeners(f *serveFlags) (listeners, error) {
 	}
 	if f.unix != "" {
 		l, err := listen.Unix(f.unix)
+		if errors.Is(err, listen.ErrInUse) {
+			err = fmt.Errorf("%w; choose another path", err)
+		}
 		if err != nil {
 			all.close()
 			return nil, fmt.Errorf("cannot listen on --unix %w", err)

@@ -12,6 +12,8 @@ import (
 	"github.com/thinbd/thinbd/volume"
 )
 
+var errMissing = errors.New("does not exist")
+
 // servedVolume is an open volume, and which file that is.
 type servedVolume struct {
 	*volume.Volume
@@ -44,9 +46,9 @@ func openOrCreate(path string, sizes sizeFlags, options volume.Options) (servedV
 func createAndOpen(path string, sizes sizeFlags, options volume.Options) (servedVolume, error) {
 	switch {
 	case options.ReadOnly:
-		return servedVolume{}, fmt.Errorf("%s does not exist, and --read-only never creates a volume; check the path", path)
+		return servedVolume{}, fmt.Errorf("%s %w, and --read-only never creates a volume; check the path", path, errMissing)
 	case sizes.size.bytes == 0:
-		return servedVolume{}, fmt.Errorf("%s does not exist; check the path, or add --size to create it", path)
+		return servedVolume{}, fmt.Errorf("%s %w; check the path, or add --size to create it", path, errMissing)
 	}
 	if err := createVolume(path, sizes, false); err != nil {
 		return servedVolume{}, err
@@ -89,8 +91,12 @@ func matchExisting(path string, sizes sizeFlags) error {
 		return err
 	}
 	if sizes.size.bytes != 0 && !sizes.size.matches(stats.Size) {
-		return fmt.Errorf("%s is a disk of %s, but --size says %s; leave out --size to serve it as it is",
-			path, bytesize.Exact(stats.Size), bytesize.Exact(sizes.size.bytes))
+		remedy := "leave out --size to serve it as it is"
+		if sizes.size.bytes > stats.Size {
+			remedy += fmt.Sprintf(", or enlarge it with `thinbd grow %s SIZE`", shellQuote(path))
+		}
+		return fmt.Errorf("%s is a disk of %s, but --size says %s; %s",
+			path, bytesize.Exact(stats.Size), bytesize.Exact(sizes.size.bytes), remedy)
 	}
 	if sizes.capacity != 0 && sizes.capacity/backing.BlockSize != stats.Capacity/backing.BlockSize {
 		has := "no cap on its space"

@@ -1,10 +1,14 @@
 package main
 
 import (
+	"errors"
 	"fmt"
+	"io/fs"
 	"net"
 	"os"
 	"path/filepath"
+	"regexp"
+	"syscall"
 
 	"github.com/coreos/go-systemd/v22/daemon"
 	"github.com/rs/zerolog"
@@ -30,6 +34,34 @@ func listenForUnitControl(first net.Listener) (net.Listener, error) {
 		return nil, fmt.Errorf("cannot listen on %s %w", unitControlVariable, err)
 	}
 	return l, nil
+}
+
+// hiddenByUnit matches the paths that ProtectHome= and PrivateTmp= cover.
+var hiddenByUnit = regexp.MustCompile(`^/(home|root|run/user|tmp|var/tmp)/`)
+
+// withUnitHint says which line the unit lacks, where its sandbox may be why the
+// volume at path could not be served. The kernel's error does not show that.
+func withUnitHint(path string, err error) error {
+	if err == nil || os.Getenv(unitControlVariable) == "" {
+		return err
+	}
+	const edit = "to the service with `systemctl edit`"
+	path = control.Resolve(path)
+	info, statErr := os.Stat(path)
+	var hint string
+	switch {
+	case errors.Is(err, syscall.EROFS):
+		hint = "lets the server write only to /var/lib/thinbd and /run/thinbd, so add ReadWritePaths= with that folder " + edit
+	case errors.Is(err, syscall.EPERM) && statErr == nil && info.Mode().Type() == fs.ModeDevice:
+		hint = fmt.Sprintf(`lets the server open no device, so add "DeviceAllow=%s rw" %s`, path, edit)
+	case statErr != nil && hiddenByUnit.MatchString(path) && (errors.Is(err, errMissing) || errors.Is(err, fs.ErrNotExist) || errors.Is(err, syscall.EACCES)):
+		hint = "hides home and temporary folders from the server, so keep the volume elsewhere"
+	case errors.Is(err, syscall.EACCES):
+		hint = "runs the server as root without the privilege to use other users' files"
+	default:
+		return err
+	}
+	return fmt.Errorf("%w; the systemd unit %s", err, hint)
 }
 
 // notify tells the service manager, if there is one, of a new state.

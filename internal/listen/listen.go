@@ -15,6 +15,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/thinbd/thinbd/internal/holder"
 )
 
 // MaxUnixPath is the longest path of a unix socket, in bytes.
@@ -22,6 +24,18 @@ const MaxUnixPath = len(unix.RawSockaddrUnix{}.Path) - 1
 
 // ErrInUse means that another process is listening on the address.
 var ErrInUse = errors.New("address already in use by another process")
+
+// inUseError is an ErrInUse that knows the process.
+type inUseError struct{ by holder.Process }
+
+func (e inUseError) Error() string {
+	if int(e.by) == os.Getpid() {
+		return "address already in use for another socket of this process"
+	}
+	return fmt.Sprint("address already in use by ", e.by)
+}
+
+func (inUseError) Unwrap() error { return ErrInUse }
 
 // ErrNotSocket means that a file of another kind is in the way.
 var ErrNotSocket = errors.New("the file exists and is not a socket; choose another path")
@@ -65,6 +79,12 @@ func Owner(path string) (pid int, known bool) {
 		return 0, false
 	}
 	defer conn.Close()
+	pid = peerOf(conn)
+	return pid, pid != 0
+}
+
+// peerOf returns the process at the other end of a unix socket, or 0.
+func peerOf(conn net.Conn) (pid int) {
 	if raw, err := conn.(*net.UnixConn).SyscallConn(); err == nil {
 		_ = raw.Control(func(fd uintptr) { // a failure leaves pid at 0
 			if peer, err := unix.GetsockoptUcred(int(fd), unix.SOL_SOCKET, unix.SO_PEERCRED); err == nil {
@@ -72,7 +92,7 @@ func Owner(path string) (pid int, known bool) {
 			}
 		})
 	}
-	return pid, pid != 0
+	return pid
 }
 
 func socketAddress(path string) (string, error) {
@@ -129,7 +149,10 @@ func removeStale(path string) error {
 	conn, err := net.Dial("unix", path)
 	switch {
 	case err == nil:
-		_ = conn.Close()
+		defer conn.Close()
+		if pid := peerOf(conn); pid != 0 {
+			return inUseError{holder.Process(pid)}
+		}
 		return ErrInUse
 	case errors.Is(err, unix.EAGAIN), errors.Is(err, unix.EPROTOTYPE): // a full backlog; a datagram socket
 		return ErrInUse
