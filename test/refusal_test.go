@@ -183,6 +183,8 @@ func TestRefusesABadSize(t *testing.T) {
 	refused(t, existing, 1, "capacity", "create", existing, "--size", "1G", "--capacity", "4K", "--force")
 	refused(t, existing, 1, "a disk of 1 GiB, but --size says 2 GiB", "serve", existing, "--size", "2G", "--unix", socket)
 	refused(t, existing, 1, "--capacity says 1 GiB", "serve", existing, "--capacity", "1G", "--unix", socket)
+	refused(t, existing, 1, "`thinbd grow "+existing, "serve", existing, "--size", "2G", "--unix", socket)
+	refused(t, existing, 1, "`thinbd capacity "+existing, "serve", existing, "--capacity", "1G", "--unix", socket)
 	failsWith(t, 1, "add --size", "serve", missing, "--unix", socket)
 	failsWith(t, 1, "--read-only never creates", "serve", missing, "--size", "1G", "--read-only", "--unix", socket)
 	assertEmpty(t, filepath.Dir(missing))

@@ -52,6 +52,7 @@ func TestWrongUsage(t *testing.T) {
 		serve + "--keepalive -1s":                     "--keepalive -1s is out of range",
 		serve + "--keepalive 1s":                      "give from 2s to 1155h57m49s, or 0",
 		serve + "--keepalive 1156h":                   "out of range",
+		serve + "--full-wait -1s":                     "--full-wait -1s is negative",
 		serve + "--dirty-age 0s":                      "--dirty-age",
 		serve + "--dirty-low 30":                      "--dirty-low 30 and --dirty-high 20",
 		serve + "--dirty-high 101":                    "--dirty-high 101",

@@ -32,7 +32,9 @@ func newServeCommand() *cobra.Command {
 		Long: `Serve the volume in FILE over NBD, and print how to attach it.
 
 If FILE is missing, --size creates it. Nothing that exists is ever formatted, and a --size or
---capacity that differs from the volume's is an error. After a crash the volume recovers by itself.
+--capacity that differs from the volume's is an error: "thinbd grow" and "thinbd capacity" change
+them. After a crash the volume recovers by itself.
+
 SIGINT, SIGTERM, SIGQUIT and SIGHUP finish the requests in flight, write a checkpoint and exit
 with status 0. Under nohup, SIGHUP is ignored.
 
@@ -149,7 +151,9 @@ func serve(ctx context.Context, path string, f *serveFlags, tlsConfig *tls.Confi
 		return nil
 	}
 
-	server, err := nbd.NewServer(vol.Volume, nbd.Options{Name: f.name, ReadOnly: options.ReadOnly, TLS: tlsConfig, Logger: log})
+	server, err := nbd.NewServer(vol.Volume, nbd.Options{
+		Name: f.name, ReadOnly: options.ReadOnly, FullWait: f.fullWait, TLS: tlsConfig, Logger: log,
+	})
 	if err != nil {
 		return err
 	}

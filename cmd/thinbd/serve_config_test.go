@@ -71,6 +71,15 @@ func TestConfigAsEditorsSaveIt(t *testing.T) {
 	}
 }
 
+func TestConfigOfAFullDisk(t *testing.T) {
+	if f, _ := configure(t, "file = 'a'"); f.fullWait != 0 || f.volume.DetectZeroes {
+		t.Errorf("by default: %+v", f)
+	}
+	if f, _ := configure(t, "file = 'a'\nfull-wait = '90s'\ndetect-zeroes = true"); f.fullWait != 90*time.Second || !f.volume.DetectZeroes {
+		t.Errorf("got %+v", f)
+	}
+}
+
 func TestAZeroDurationNeedsNoQuotes(t *testing.T) {
 	for _, zero := range []string{"0", "'0'", "'0s'"} {
 		if f, _ := configure(t, "file = 'a'\nkeepalive = "+zero); f.keepAlive != 0 {
@@ -123,6 +132,7 @@ func TestConfigMistakeNamesItsLine(t *testing.T) {
 		"cache-max = '1M'":    "above --cache-max",
 		"dirty-age = '-1s'":   "above zero",
 		"keepalive = '1ms'":   "out of range",
+		"full-wait = '-1s'":   "is negative",
 		"dirty-high = 5":      "low below high",
 		"listen = '10809'":    "not HOST:PORT",
 		"metrics = ''":        "not HOST:PORT",

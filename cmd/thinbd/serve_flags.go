@@ -40,6 +40,7 @@ type serveFlags struct {
 	log     logFlags
 
 	keepAlive time.Duration // 0 for none
+	fullWait  time.Duration
 
 	inherited listeners // by socket activation
 }
@@ -57,6 +58,8 @@ func (f *serveFlags) register(flags *pflag.FlagSet) {
 	flags.StringVar(&f.name, "name", "", "the export's `NAME`; the empty name and \"default\" always reach it too")
 	flags.BoolVar(&v.ReadOnly, "read-only", false, "refuse writes, and never write to FILE")
 	flags.BoolVar(&v.Direct, "direct", false, "bypass the host's page cache, with O_DIRECT")
+	flags.DurationVar(&f.fullWait, "full-wait", 0, "let a write that finds no space wait for this `DURATION` before it fails (default 0, no wait)")
+	flags.BoolVar(&v.DetectZeroes, "detect-zeroes", false, "have plain writes of zeros free the blocks that they cover, for guests that cannot trim")
 	flags.Var((*bytesize.Flag)(&v.CacheSize), "cache", "memory for pages of the map, at least "+bytesize.Format(volume.MinCacheSize))
 	flags.Var((*bytesize.Flag)(&v.CacheMax), "cache-max", "address space to reserve for the cache")
 	flags.Lookup("cache-max").DefValue = "the machine's RAM"
@@ -95,6 +98,9 @@ func (f *serveFlags) resolve(flags *pflag.FlagSet) error {
 	}
 	if f.keepAlive != 0 && (f.keepAlive < listen.MinKeepAlive || f.keepAlive > listen.MaxKeepAlive) {
 		return usagef("--keepalive %s is out of range: give from %s to %s, or 0 to turn it off", f.keepAlive, listen.MinKeepAlive, listen.MaxKeepAlive)
+	}
+	if f.fullWait < 0 {
+		return usagef("--full-wait %s is negative: give how long a write may wait, as in 60s, or 0 for no wait", f.fullWait)
 	}
 	if err := f.tls.validate(flags); err != nil {
 		return err

@@ -103,8 +103,8 @@ func matchExisting(path string, sizes sizeFlags) error {
 		if stats.Capacity != 0 {
 			has = "a capacity of " + bytesize.Exact(stats.Capacity)
 		}
-		return fmt.Errorf("%s has %s, but --capacity says %s; leave out --capacity to serve it as it is",
-			path, has, bytesize.Exact(sizes.capacity))
+		return fmt.Errorf("%s has %s, but --capacity says %s; leave out --capacity to serve it as it is, or change it with `thinbd capacity %s SIZE`",
+			path, has, bytesize.Exact(sizes.capacity), shellQuote(path))
 	}
 	return nil
 }
