@@ -13,9 +13,11 @@ const (
 	// Linux's limits on TCP_KEEPCNT and TCP_KEEPINTVL.
 	maxProbes        = 127
 	maxProbeInterval = 32767 * time.Second
+)
 
-	// MinKeepAlive and MaxKeepAlive bound the limit of [KeepAlive]. The kernel
-	// counts whole seconds: at least one before a probe, and one after it.
+// The range of the limit of [KeepAlive]. The kernel counts whole seconds, and
+// needs at least one before a probe and one after it.
+const (
 	MinKeepAlive = 2 * time.Second
 	MaxKeepAlive = firstProbe + maxProbes*maxProbeInterval
 )
