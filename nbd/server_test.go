@@ -165,8 +165,10 @@ func TestAWriteThatAStopCutsShortGetsNoReply(t *testing.T) {
 			c.info(optGo, "")
 			c.send(header{cmd: cmdWrite, length: uint32(length)}, noise(length/2))
 			synctest.Wait()
-			go func() { must(t, s.Shutdown(t.Context())) }()
+			stopped := make(chan error)
+			go func() { stopped <- s.Shutdown(t.Context()) }()
 			c.expectClosed()
+			must(t, <-stopped)
 		})
 	}
 }

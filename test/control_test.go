@@ -129,11 +129,11 @@ func TestOnlyAStaleControlSocketIsReplaced(t *testing.T) {
 	existing, missing := usedVolume(t), shortPath(t)
 	for _, disk := range []string{existing, missing} {
 		serve := []string{"serve", disk, "--size", "1G", "--unix", socketPath(t)}
-		refused(t, existing, 1, fmt.Sprint("already in use by process ", s.cmd.Process.Pid), append(serve, "--control", socket)...)
+		refused(t, existing, 1, fmt.Sprintf("already in use by thinbd (pid %d)", s.cmd.Process.Pid), append(serve, "--control", socket)...)
 		refused(t, s.disk, 1, "not a socket", append(serve, "--control", s.disk)...)
 	}
 	assertEmpty(t, filepath.Dir(missing))
-	failsWith(t, 1, fmt.Sprint("being served already, by process ", s.cmd.Process.Pid), "serve", s.disk, "--unix", socketPath(t))
+	failsWith(t, 1, fmt.Sprintf("in use by thinbd (pid %d), which serves it already", s.cmd.Process.Pid), "serve", s.disk, "--unix", socketPath(t))
 	s.resize(mib)
 
 	s.stop()

@@ -86,7 +86,7 @@ func TestADeviceThatFailsEveryReadIsNotHealthy(t *testing.T) {
 			awaitHealth(s, "ok", "")
 
 			run(t, "xfs_io", "-x", "-c", "shutdown", filepath.Dir(file))
-			tryQemuIO(t, s.uri, request)
+			try(t, "qemu-io", "--read-only", "--format=raw", s.uri, "-c", request) // a flush would fail the volume
 			waitFor(t, "the log to name the cause", func() bool { return strings.Contains(s.log(), "the backing store is failing") })
 			awaitHealth(s, "degraded", "input/output error")
 		})

@@ -8,6 +8,7 @@ import (
 	"net"
 	"os"
 	"os/exec"
+	"regexp"
 	"strings"
 	"syscall"
 	"testing"
@@ -101,6 +102,10 @@ func TestAReaderThatComesBackIsToldWhatItMissed(t *testing.T) {
 		if code, reply := request(t, "unix", control, "PUT", "/v1/cache", fmt.Sprintf(`{"size_bytes": %d}`, mib+i%2*mib)); code >= 300 {
 			t.Fatalf("got %d %s", code, reply)
 		}
+	}
+
+	if _, text := request(t, "unix", control, "GET", "/metrics", ""); !regexp.MustCompile(`\nthinbd_log_dropped_lines_total [1-9]`).MatchString(text) {
+		t.Error("the metric counts no dropped line")
 	}
 
 	var dropped, kept int

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"strings"
+	"syscall"
 
 	"github.com/spf13/cobra"
 
@@ -102,11 +103,18 @@ func setCapacity(ctx context.Context, server serverChoice, capacity int64) (from
 	return info.CapacityBytes, status.CapacityBytes, nil
 }
 
-func setFileCapacity(path string, capacity int64) (result int64, err error) {
-	if err := checkDeviceHolds(path, capacity); err != nil {
+func setFileCapacity(path string, capacity int64) (int64, error) {
+	// A read-only volume gives every other refusal before this one.
+	if _, err := openAndSetCapacity(path, capacity, true); !errors.Is(err, syscall.EROFS) {
 		return 0, err
 	}
-	v, err := openVolume(path, volume.DefaultOptions())
+	return openAndSetCapacity(path, capacity, false)
+}
+
+func openAndSetCapacity(path string, capacity int64, readOnly bool) (result int64, err error) {
+	options := volume.DefaultOptions()
+	options.ReadOnly = readOnly
+	v, err := openVolume(path, options)
 	if errors.Is(err, backing.ErrInUse) { // by something that let readInfo in
 		return 0, fmt.Errorf("%w (the capacity cannot change under a reader, such as a server with --read-only)", err)
 	} else if err != nil {
@@ -117,21 +125,6 @@ func setFileCapacity(path string, capacity int64) (result int64, err error) {
 	}
 	result = v.Stats().Capacity
 	return result, errors.Join(err, v.Close())
-}
-
-// checkDeviceHolds refuses a capacity above the size of a block device.
-func checkDeviceHolds(path string, capacity int64) error {
-	dev, err := backing.OpenFile(path, backing.FileOptions{ReadOnly: true})
-	if err != nil {
-		return withRemedy(path, fmt.Errorf("%s: %w", path, err))
-	}
-	defer dev.Close()
-	info, err := dev.Stat()
-	if err == nil && info.Fixed && capacity > info.Size {
-		return fmt.Errorf("%s: %s is more than the device's %s; enlarge the device first, or give none for all of it",
-			path, bytesize.Exact(capacity), bytesize.Exact(info.Size))
-	}
-	return err
 }
 
 func capacityOutcome(path string, asked, from, to int64) string {

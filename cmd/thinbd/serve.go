@@ -161,7 +161,7 @@ func serve(ctx context.Context, path string, f *serveFlags, tlsConfig *tls.Confi
 		f.tls.warnIfExposed(l.Addr(), log)
 	}
 	logIOFlusher(log)
-	stopHTTP := httpSockets.serve(path, vol, server, watch, log)
+	stopHTTP := httpSockets.serve(path, vol, server, watch, out)
 	defer stopHTTP()
 	out.printBanner(sockets.banner(path, vol.Stats().Size, f) + httpSockets.banner())
 	return serveAndDrain(ctx, server, sockets, log)

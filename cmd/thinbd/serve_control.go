@@ -8,9 +8,8 @@ import (
 	"net"
 	"time"
 
-	"github.com/rs/zerolog"
-
 	"github.com/thinbd/thinbd/internal/control"
+	"github.com/thinbd/thinbd/internal/holder"
 	"github.com/thinbd/thinbd/internal/listen"
 	"github.com/thinbd/thinbd/internal/metrics"
 	"github.com/thinbd/thinbd/internal/version"
@@ -81,12 +80,12 @@ func servedAlready(path, socket string) error {
 		return fmt.Errorf("%s still serves a file that was named %s, and has since been deleted, renamed or replaced; %s",
 			owner, path, control.MisplacedRemedy)
 	}
-	return fmt.Errorf("%s is being served already, by %s; `thinbd status %s` shows whether clients are using it", path, owner, shellQuote(path))
+	return fmt.Errorf("%s is in use by %s, which serves it already; `thinbd status %s` shows its clients", path, owner, shellQuote(path))
 }
 
 func socketOwner(socket string) string {
 	if pid, known := listen.Owner(socket); known {
-		return fmt.Sprint("process ", pid)
+		return holder.Process(pid).String()
 	}
 	return "another process"
 }
@@ -101,8 +100,11 @@ func (h httpListeners) close() {
 }
 
 // serve answers on the listeners until stop is called.
-func (h httpListeners) serve(path string, vol servedVolume, server *nbd.Server, watch *observers, log zerolog.Logger) (stop func()) {
-	sources := metrics.Sources{Volume: vol.Stats, NBD: server.Stats, Advice: watch.advisor.Advise, Version: version.Number()}
+func (h httpListeners) serve(path string, vol servedVolume, server *nbd.Server, watch *observers, out serverOutput) (stop func()) {
+	log := out.log
+	sources := metrics.Sources{
+		Volume: vol.Stats, NBD: server.Stats, Advice: watch.advisor.Advise, LogDropped: out.logQueue.Dropped, Version: version.Number(),
+	}
 	if watch.recorder != nil {
 		sources.Trace = watch.recorder.Stats
 	}

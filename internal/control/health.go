@@ -46,7 +46,7 @@ func Diagnose(s volume.Stats, server nbd.Stats) Problems {
 		}
 	}
 	note(Misplaced, "%v; "+MisplacedRemedy, s.Misplaced)
-	note(WritesStopped, `it takes no more writes: %v; once the cause is gone, follow "Restarting the server" in operations.md, `+
+	note(WritesStopped, `%v; once the cause is gone, follow "Restarting the server" in operations.md, `+
 		"and restore a backup if the volume does not open", s.Err)
 	note(IOError, "%v; look for the cause in the host's kernel log, and copy off what has no backup", s.IOError)
 	note(ChangesMissing, "some flushed changes are missing: %v; `thinbd check --help` shows how to copy off the rest", s.Unrecovered)

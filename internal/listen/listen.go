@@ -120,7 +120,15 @@ func listenUnix(path string) (net.Listener, error) {
 		return nil, err
 	}
 	config := net.ListenConfig{Control: restrictToOwner}
-	return config.Listen(context.Background(), "unix", path)
+	l, err := config.Listen(context.Background(), "unix", path)
+	if errors.Is(err, unix.EIO) {
+		// A FUSE file system without sockets makes an empty file instead, which
+		// would be in the way of the next start.
+		if info, err := os.Lstat(path); err == nil && info.Mode().IsRegular() && info.Size() == 0 {
+			_ = os.Remove(path) // the first error says more
+		}
+	}
+	return l, err
 }
 
 // restrictToOwner runs before bind, which on Linux creates the file with the

@@ -8,6 +8,10 @@ func (t *Tree) Lookup(lbn store.LBN, n store.Blocks) (store.Extent, error) {
 	if e, ok := t.TryLookup(lbn, n); ok {
 		return e, nil
 	}
+	return t.lookupWithReads(lbn, n)
+}
+
+func (t *Tree) lookupWithReads(lbn store.LBN, n store.Blocks) (store.Extent, error) {
 	o := op{Tree: t}
 	defer o.finish()
 	if err := o.reserve(); err != nil {

@@ -67,6 +67,10 @@ func TestUnmappingShrinksTheTree(t *testing.T) {
 	if st := r.Stats(); st != (Stats{}) || len(r.mem.born) != 0 {
 		t.Errorf("with nothing left: %+v in %d blocks", st, len(r.mem.born))
 	}
+	// As for a lookup that missed the cache just before.
+	if e, err := r.lookupWithReads(5, 7); e != (store.Extent{LBN: 5, Len: 7}) || err != nil {
+		t.Errorf("a lookup found %+v, %v", e, err)
+	}
 }
 
 func TestUnmappingAHoleChangesNothing(t *testing.T) {
