@@ -124,8 +124,9 @@ func (f *hostFile) NextHeld(off int64) (start, end int64) {
 // Caveat returns why a full host may fail an overwrite or a sync, or nil.
 func (f *hostFile) Caveat() error {
 	var limit unix.Rlimit
-	switch info, err := f.Stat(); {
-	case err != nil || f.device:
+	info, _ := f.Stat() // a file that fails this is taken for empty
+	switch {
+	case f.device:
 	case f.host.magic == unix.BTRFS_SUPER_MAGIC && f.host.extents == nil:
 		return errors.New("btrfs copies this file's blocks on write, as it lacks the attribute C")
 	case f.host.magic == zfsMagic, f.host.magic == unix.BCACHEFS_SUPER_MAGIC, f.host.magic == unix.NILFS_SUPER_MAGIC:
