@@ -30,8 +30,9 @@ type hostFile struct {
 	fd     int
 	device bool
 	direct bool
-	path   string // absolute
+	path   string // absolute, if it can be
 	host   host
+	tried  trial
 }
 
 // OpenFile opens and locks path: for one writer, or for any number of readers.

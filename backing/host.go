@@ -1,6 +1,7 @@
 package backing
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -8,6 +9,7 @@ import (
 	"path/filepath"
 	"strconv"
 	"strings"
+	"sync"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
@@ -162,14 +164,32 @@ func (f *hostFile) Lacks(bytes int64) bool {
 	if int64(statfs.Bfree)*statfs.Frsize < bytes || statfs.Type == unix.BTRFS_SUPER_MAGIC {
 		return true
 	}
-	// Elsewhere some of it is for some users, and only a try tells.
+	// Elsewhere some of it is for some users, and only a try tells. That writes
+	// to the file system, so its answer stands until the free space changes.
+	f.tried.Lock()
+	defer f.tried.Unlock()
+	if f.tried.free != statfs.Bfree || f.tried.bytes != bytes {
+		f.tried.free, f.tried.bytes, f.tried.refused = statfs.Bfree, bytes, !f.folderTakes(bytes)
+	}
+	return f.tried.refused
+}
+
+// trial is the last try at allocating so many bytes, with so many blocks free.
+type trial struct {
+	sync.Mutex
+	free    uint64
+	bytes   int64
+	refused bool
+}
+
+func (f *hostFile) folderTakes(bytes int64) bool {
 	folder, _ := filepath.Split(f.path)
-	fd, err := unix.Open(folder, unix.O_TMPFILE|unix.O_WRONLY|unix.O_CLOEXEC, 0o600)
+	fd, err := unix.Open(cmp.Or(folder, "."), unix.O_TMPFILE|unix.O_WRONLY|unix.O_CLOEXEC, 0o600)
 	if err != nil {
-		return true
+		return false
 	}
 	defer unix.Close(fd)
-	return fallocate(fd, 0, 0, bytes) != nil
+	return fallocate(fd, 0, 0, bytes) == nil
 }
 
 // Misplaced returns why the path by which the file was opened no longer names
@@ -197,10 +217,11 @@ func (f *hostFile) Misplaced() error {
 	return fmt.Errorf("%s can no longer be reached: %w", f.path, err)
 }
 
-// absolute keeps a path good when the working folder changes. filepath.Abs
-// would drop "link/..", which the kernel follows.
+// absolute keeps a path good when the working folder changes, unless a folder
+// above that one is closed to this process. filepath.Abs would drop "link/..",
+// which the kernel follows.
 func absolute(path string) string {
-	if wd, err := os.Getwd(); err == nil && path[0] != '/' {
+	if wd, err := os.Getwd(); err == nil && path[0] != '/' && unix.Stat(wd+"/"+path, new(unix.Stat_t)) == nil {
 		return wd + "/" + path
 	}
 	return path

@@ -29,10 +29,17 @@ func (c *conn) awaitSpace(r *request) error {
 	if room.waiting.Add(1) == 1 {
 		c.srv.spaceLog.event(&c.srv.log, zerolog.WarnLevel).Err(r.err).Stringer("for_up_to", room.limit).Msg("writes are waiting for space")
 	}
-	c.setAside(r)
+	aside := c.setAside(r)
 	<-c.srv.workerSlots
 	err := c.retry(r)
+	if !aside && unanswered(err) && c.sock.hungUp() {
+		// The requests that r has held up in the socket are as stale as r.
+		c.sock.close()
+	}
 	c.srv.workerSlots <- struct{}{}
+	if unanswered(err) {
+		r.describe(c.srv.clientLog.event(&c.log, zerolog.WarnLevel), r.err).Msg("dropped a waiting write without a reply, as its connection is ending")
+	}
 	if room.waiting.Add(-1) == 0 {
 		c.srv.spaceLog.event(&c.srv.log, zerolog.InfoLevel).Msg("no write is waiting for space any more")
 	}
@@ -67,9 +74,8 @@ func (c *conn) retry(r *request) error {
 		if c.srv.isStopping() {
 			return errAbandoned // an error would be final, but a client can send this again
 		}
-		// A reader that waits for r's memory cannot find the connection's end.
+		// The reader may be waiting for memory, and so not find the connection's end.
 		if !c.tookLeave() && c.sock.hungUp() {
-			c.sock.close()
 			return errAbandoned
 		}
 		c.srv.workerSlots <- struct{}{}
@@ -111,11 +117,11 @@ func (c *conn) applyRest(r *request) error {
 
 // setAside stops r from counting against its connection's limits, so that the
 // requests behind it, among them the trims that it waits for, can be read. If
-// the room is full, r keeps its place.
-func (c *conn) setAside(r *request) {
+// the room is full, r keeps its place, and the result is false.
+func (c *conn) setAside(r *request) bool {
 	buf, ok := c.srv.room.payloads.take(max(len(r.buf.data), waiterCost))
 	if !ok {
-		return
+		return false
 	}
 	buf.data = buf.data[:copy(buf.data, r.buf.data)]
 
@@ -127,4 +133,5 @@ func (c *conn) setAside(r *request) {
 	if r.whole != nil {
 		c.uncount(r.whole)
 	}
+	return true
 }

@@ -4,7 +4,10 @@ import (
 	"bytes"
 	"context"
 	"errors"
+	"io"
+	"net"
 	"os"
+	"strings"
 	"sync/atomic"
 	"syscall"
 	"testing"
@@ -112,6 +115,30 @@ func TestADepartedClientsWritesNeverLand(t *testing.T) {
 		if room.Store(true); f.Stats().WaitingWrites != 0 || d.content()[0] != 0 {
 			t.Errorf("%d writes still wait", f.Stats().WaitingWrites)
 		}
+	}
+}
+
+// The client has stopped sending, and the reader has yet to come to its DISC.
+func TestAWaitingWriteDoesNotCostAHalfClosedClientItsOtherRequests(t *testing.T) {
+	const reads = 2 * maxInFlight
+	d := newMemDisk(2 * pieceSize)
+	d.hook = func(c call) error {
+		if c.off == 0 && strings.HasSuffix(c.method, "WriteAt") {
+			return syscall.ENOSPC
+		}
+		return nil
+	}
+	f := serve(t, fullDisk{d}, Options{FullWait: time.Hour})
+	c := f.attach()
+	c.send(header{cmd: cmdWrite, length: 1}, []byte{1})
+	f.awaitWaiting(1)
+	batch := bytes.Repeat(header{cmd: cmdRead, length: ownPieceSize}.appendTo(nil), reads)
+	batch = append(header{cmd: cmdWrite, offset: 1, length: 1}.appendTo(batch), 7)
+	c.put(header{cmd: cmdDisc}.appendTo(batch))
+	must(t, c.Conn.(*net.UnixConn).CloseWrite())
+	eventually(t, "the write stops waiting", func() bool { return f.Stats().WaitingWrites == 0 })
+	if _, err := io.Copy(io.Discard, c); err != nil || d.content()[1] != 7 {
+		t.Errorf("the last write was lost (%v)", err)
 	}
 }
 

@@ -31,14 +31,14 @@ func (t *throttle) event(log *zerolog.Logger, level zerolog.Level) *zerolog.Even
 }
 
 func (c *conn) logRefusal(r *request, why error) {
-	r.describe(c.srv.clientLog.event(&c.log, zerolog.WarnLevel), why).Msg("request refused")
+	r.describe(c.srv.clientLog.event(&c.log, zerolog.WarnLevel), why).Stringer("reply", statusOf(why)).Msg("request refused")
 }
 
 func (c *conn) logFailure(r *request, err error) {
-	r.describe(c.srv.backendLog.event(&c.log, zerolog.ErrorLevel), err).Msg("request failed")
+	r.describe(c.srv.backendLog.event(&c.log, zerolog.ErrorLevel), err).Stringer("reply", statusOf(err)).Msg("request failed")
 }
 
 func (r *request) describe(e *zerolog.Event, err error) *zerolog.Event {
 	return e.Err(err).Stringer("command", r.cmd).Uint16("flags", r.flags).
-		Uint64("offset", r.offset).Uint32("length", r.length).Stringer("reply", statusOf(err))
+		Uint64("offset", r.offset).Uint32("length", r.length)
 }

@@ -81,6 +81,9 @@ func TestAWaitForSpaceEnds(t *testing.T) {
 		if out := <-result; !strings.Contains(out, "write failed") || strings.Contains(out, "No space") {
 			t.Errorf("the write should have lost its connection: %s", out)
 		}
+		if !strings.Contains(s.log(), "dropped a waiting write") {
+			t.Error("the log does not tell of the lost write")
+		}
 		inspect(t, s.disk)
 	})
 }

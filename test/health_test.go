@@ -42,6 +42,11 @@ func TestAVolumeThatWritesNoLongerReachIsNotHealthy(t *testing.T) {
 		"overwritten by its backup": {func(t *testing.T, s *server, backup string) {
 			run(t, "dd", "if="+backup, "of="+s.disk, "bs=1M", "conv=notrunc")
 		}, "failed", "overwritten"},
+		"overwritten by a copy from this run": {func(t *testing.T, s *server, backup string) {
+			run(t, "cp", s.disk, backup)
+			qemuIO(t, s.uri, "write -P 1 9M 4k", "flush")
+			run(t, "dd", "if="+backup, "of="+s.disk, "bs=1M", "conv=notrunc")
+		}, "failed", "overwritten"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
@@ -52,7 +57,7 @@ func TestAVolumeThatWritesNoLongerReachIsNotHealthy(t *testing.T) {
 			awaitHealth(s, "ok", "")
 
 			c.spoil(t, s, disk+".backup")
-			tryQemuIO(t, s.uri, "write -P 2 16M 4k")
+			tryQemuIO(t, s.uri, "write -P 2 1M 4k")
 			waitFor(t, "the log to name the cause", func() bool { return strings.Contains(s.log(), c.cause) })
 			awaitHealth(s, c.health, c.cause)
 
@@ -61,6 +66,43 @@ func TestAVolumeThatWritesNoLongerReachIsNotHealthy(t *testing.T) {
 				t.Errorf("a read afterwards: %+v", r)
 			}
 		})
+	}
+}
+
+// Its rescue may need the writes to finish first.
+func TestADeletedVolumesCapacityCanBeRaised(t *testing.T) {
+	t.Parallel()
+	s := serve(t, shortPath(t), "--size", "1G", "--capacity", "4M")
+	control := s.printed("Control")
+	must(t, os.Remove(s.disk))
+	thinbd(t, "capacity", s.disk, "64M")
+	failsWith(t, 1, "no such file", "capacity", s.disk+".typo", "128M", "--control", control)
+	thinbd(t, "create", s.disk, "--size", "1G")
+	refused(t, s.disk, 1, "does not serve", "capacity", s.disk, "128M", "--control", control)
+	if got := status(t, "--control", control).CapacityBytes; got != 64*mib {
+		t.Errorf("the server's capacity is %d", got)
+	}
+}
+
+// This is the server of `cd /root/disks && sudo -u nobody thinbd serve disk.img`.
+func TestAClosedFolderAboveTheServerIsNoProblem(t *testing.T) {
+	t.Parallel()
+	if os.Geteuid() != 0 {
+		t.Skip("cannot run the server as another user, which takes root")
+	}
+	dir := filepath.Join(filepath.Dir(socketPath(t)), "open") // in a folder of mode 0700
+	must(t, os.Mkdir(dir, 0o700))
+	must(t, os.Chmod(dir, 0o777))
+	run(t, "cp", thinbdPath(t), dir)
+	server := command(t, "setpriv", "--reuid=65534", "--regid=65534", "--clear-groups", "--pdeathsig=KILL",
+		"./thinbd", "serve", "disk.img", "--size", "1G", "--unix", "nbd.sock", "--control", "disk.ctl")
+	server.Dir = dir
+	must(t, server.Start())
+	defer func() { _ = server.Process.Kill(); _ = server.Wait() }() // how it ends is no matter here
+	control := filepath.Join(dir, "disk.ctl")
+	waitFor(t, "the server", func() bool { return try(t, thinbdPath(t), "status", "--control", control).status == 0 })
+	if got := status(t, "--control", control); got.Health != "ok" {
+		t.Errorf("the health is %s: %q", got.Health, got.Problems)
 	}
 }
 

@@ -1,6 +1,7 @@
 package test
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -173,6 +174,21 @@ func TestASparseCopyOnAFullHostSaysWhatItNeeds(t *testing.T) {
 	}
 }
 
+func TestACopyOnWriteFileOnAFullBtrfsSaysWhyItCannotStart(t *testing.T) {
+	t.Parallel()
+	dir := newBtrfs(t)
+	disk := filepath.Join(dir, "disk.img")
+	run(t, "cp", "--sparse=never", usedVolume(t), disk)
+	leaveRoom(t, dir, mib)
+	hog, err := os.Create(filepath.Join(dir, "hog"))
+	must(t, err)
+	untilFull(t, func() error { _, err := hog.Write(make([]byte, blockSize)); return err })
+	must(t, errors.Join(hog.Sync(), hog.Close()))
+	failsWith(t, 1, "read-only", "serve", disk, "--unix", socketPath(t))
+	removeHog(t, dir)
+	qemuIO(t, serve(t, disk).uri, "read -P 7 1M 2M")
+}
+
 func TestAReflinkMadeWhileServingIsNamed(t *testing.T) {
 	t.Parallel()
 	s := serveOn(t, newXFS(t))
@@ -215,6 +231,9 @@ func TestAHostThatCannotKeepAFullVolumeWorkingIsNamedAtStart(t *testing.T) {
 			dir := newXFS(t)
 			return copyTo(t, create(t, dir), dir, "--reflink=always")
 		}, "shares blocks"},
+		"holes filled again": {func(t *testing.T) string {
+			return copyTo(t, copyTo(t, create(t, t.TempDir()), t.TempDir(), "--sparse=always"), t.TempDir(), "--sparse=never")
+		}, ""},
 		"zeros made holes": {func(t *testing.T) string { return copyTo(t, create(t, t.TempDir()), t.TempDir(), "--sparse=always") }, "has holes"},
 	} {
 		t.Run(name, func(t *testing.T) {

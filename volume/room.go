@@ -42,6 +42,9 @@ func (v *Volume) seekSpace(err error, rounds *int) bool {
 	switch {
 	case errors.Is(err, store.ErrNoRoom):
 		return v.checkpointIf(func(b store.Backlog) bool { return b.Crowded }) == nil
+	case errors.Is(err, store.ErrReleasing):
+		// This is no round, as others may take the blocks and trim them again.
+		return v.checkpointIf(releasable) == nil && v.store.Err() == nil
 	case !store.IsNoSpace(err) || *rounds == spaceRounds:
 		return false
 	}

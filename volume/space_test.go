@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"testing"
 	"testing/synctest"
@@ -52,6 +53,29 @@ func TestWritesResumeAsSoonAsATrimReturns(t *testing.T) {
 			t.Fatalf("a trim of 1 MiB made room for %d bytes, and the host holds %d", resumed, r.disk.Used())
 		}
 	}
+}
+
+func TestWritersThatTrimWhatTheyWroteNeverRunOutOfSpace(t *testing.T) {
+	r := newRig(t, simdisk.Options{}, store.Layout{Size: 1 << 30, Capacity: 4 << 20})
+	r.handle.SetHook(func(c simdisk.Call) error {
+		if c.Op == simdisk.Sync {
+			time.Sleep(100 * time.Microsecond) // so that writers queue for checkpoints
+		}
+		return nil
+	})
+	p := filled(1, 256<<10)
+	var writers sync.WaitGroup
+	for w := range int64(8) {
+		writers.Go(func() {
+			for range 200 {
+				if _, err := r.WriteAt(p, w<<20); errors.Join(err, r.Trim(w<<20, 1<<20)) != nil {
+					t.Error(err)
+					return
+				}
+			}
+		})
+	}
+	writers.Wait()
 }
 
 func TestTheLogWarnsOnceAtEachLevel(t *testing.T) {

@@ -110,6 +110,9 @@ func (v *Volume) open(dev backing.Device) (err error) {
 		return err
 	}
 	if err := v.recover(found); err != nil {
+		if caveat := v.store.Caveat(); caveat != nil && errors.Is(err, backing.ErrFailed) {
+			return fmt.Errorf("%w; %s, so if the host is full, free space there, or open the volume read-only", err, caveat.Error())
+		}
 		return err
 	}
 	v.startWatch()

@@ -54,7 +54,7 @@ size worth having, and the command that sets it. It changes nothing.
 
 func adviceScreen(a advice.Advice, server serverChoice) string {
 	if !a.Ready {
-		return fmt.Sprintf("The server has seen too little to advise on a cache of %s: %s of the map so far.\n"+
+		return fmt.Sprintf("The server has seen too little since it started, or its cache was resized, to advise on a cache of %s (%s of the map in all).\n"+
 			"Ask again once its usual load has run for longer.\n", bytesize.Format(a.SizeBytes), plural(int64(a.Accesses), "lookup"))
 	}
 	var b strings.Builder
@@ -90,7 +90,7 @@ func adviceScreen(a advice.Advice, server serverChoice) string {
 		fmt.Fprintf(&b, ". To set it:\n  %s\n", resizeCommandLine(a.RecommendedBytes, server))
 	}
 	if first := a.Curve[0].SizeBytes; first == a.RecommendedBytes && first > volume.MinCacheSize && first < a.SizeBytes {
-		fmt.Fprintf(&b, "A cache below %s may do as well; the curve reaches lower once the cache has shrunk.\n", bytesize.Format(first))
+		fmt.Fprintf(&b, "No size below %s was tried; the curve reaches lower once the cache has shrunk.\n", bytesize.Format(first))
 	}
 	switch last := a.Curve[len(a.Curve)-1]; {
 	case last.MissRatio <= advice.Tolerance || !last.Settled:

@@ -43,7 +43,7 @@ func TestAdviceScreenEndsAtTheWholeMap(t *testing.T) {
 
 The smallest size worth having is 3.5 MiB. To set it:
   thinbd cache resize 3584K
-A cache below 3.5 MiB may do as well; the curve reaches lower once the cache has shrunk.
+No size below 3.5 MiB was tried; the curve reaches lower once the cache has shrunk.
 `
 	if got := adviceScreen(a, serverChoice{}); got != want {
 		t.Errorf("got:\n%s", got)

@@ -11,7 +11,6 @@ import (
 
 	"github.com/thinbd/thinbd/backing"
 	"github.com/thinbd/thinbd/internal/bytesize"
-	"github.com/thinbd/thinbd/internal/control"
 	"github.com/thinbd/thinbd/volume"
 )
 
@@ -89,8 +88,8 @@ func setCapacity(ctx context.Context, server serverChoice, capacity int64) (from
 		return 0, 0, err
 	}
 	if capacity != 0 && capacity < info.UsedBytes {
-		return 0, 0, fmt.Errorf("%s: %s is less than the %s that it uses; give at least that, or trim the disk first",
-			server.file, bytesize.Exact(capacity), bytesize.Exact(info.UsedBytes))
+		return 0, 0, fmt.Errorf("%s: %s is less than the %s that it uses; give at least that, since a trim of the disk can free only its %s of data",
+			server.file, bytesize.Exact(capacity), bytesize.Exact(info.UsedBytes), bytesize.Format(info.MappedBytes))
 	}
 	if client == nil {
 		to, err = setFileCapacity(server.file, capacity)
@@ -121,7 +120,7 @@ func openAndSetCapacity(path string, capacity int64, readOnly bool) (result int6
 		return 0, err
 	}
 	if err = v.SetCapacity(capacity); errors.Is(err, volume.ErrCapacity) {
-		err = fmt.Errorf("%s: %w; %s", path, err, control.CapacityRange)
+		err = fmt.Errorf("%s: %w", path, err)
 	}
 	result = v.Stats().Capacity
 	return result, errors.Join(err, v.Close())

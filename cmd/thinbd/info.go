@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"io/fs"
 	"text/tabwriter"
 
 	"github.com/spf13/cobra"
@@ -44,17 +45,25 @@ func newInfoCommand() *cobra.Command {
 }
 
 // readInfo asks the server if that is what keeps the volume from being opened,
-// and then returns its client too.
+// or if only the server still has the file, and then returns its client too.
 func readInfo(ctx context.Context, server serverChoice) (control.Info, *control.Client, error) {
 	stats, openErr := peek(server.file)
-	if !errors.Is(openErr, backing.ErrInUse) {
-		return control.NewInfo(stats), nil, withRemedy(server.file, openErr)
+	if errors.Is(openErr, backing.ErrInUse) {
+		client, status, err := server.connect(ctx)
+		if errors.Is(err, control.ErrNoServer) && server.socket == "" {
+			err = inUse(server.file, openErr, "if that is a thinbd server, name its socket with --control")
+		}
+		return status.Info, client, err
 	}
-	client, status, err := server.connect(ctx)
-	if errors.Is(err, control.ErrNoServer) && server.socket == "" {
-		err = inUse(server.file, openErr, "if that is a thinbd server, name its socket with --control")
+	if missing := errors.Is(openErr, fs.ErrNotExist); missing || server.socket != "" {
+		switch client, status, err := server.connect(ctx); {
+		case errors.Is(err, errFormerFile): // FILE and --control name different volumes
+			return control.Info{}, nil, err
+		case err == nil && missing && status.File == control.Resolve(server.file):
+			return status.Info, client, nil
+		}
 	}
-	return status.Info, client, err
+	return control.NewInfo(stats), nil, withRemedy(server.file, openErr)
 }
 
 func printInfo(w io.Writer, path string, s control.Info, served bool) error {

@@ -112,7 +112,7 @@ func serve(ctx context.Context, path string, f *serveFlags, tlsConfig *tls.Confi
 	if errors.Is(err, listen.ErrInUse) && !f.volume.ReadOnly {
 		// The same command may have been run twice, and another address is no remedy for that.
 		if processes := holder.Processes(path); len(processes) > 0 {
-			return fmt.Errorf("%w; %s", heldBy(path, processes), stopRemedy)
+			return fmt.Errorf("%w; if that is a server, `thinbd status %s` shows its clients", heldBy(path, processes), shellQuote(path))
 		}
 	}
 	if err != nil {

@@ -124,7 +124,7 @@ func TestConfigMistakeNamesItsLine(t *testing.T) {
 		"cache = 1.5":         "a size in quotes",
 		"listen = ['a:1']":    "text in quotes",
 		"cache = 'lots'":      "not a size",
-		"dirty-age = '30'":    "missing unit",
+		"dirty-age = '30'":    "not a duration",
 		"trace = ''":          "needs a path",
 		"size = 1":            "out of range",
 		"capacity = 0":        "cannot be 0",

@@ -31,9 +31,6 @@ const (
 	maxRequestBody = 4096
 )
 
-// CapacityRange is the remedy for volume.ErrCapacity.
-const CapacityRange = "give at least what is in use, and on a device at most its size"
-
 var errReadOnly = errors.New("the volume is served with --read-only; change it after that server has stopped, or serve it writable")
 
 // Volume is what the API needs of a *volume.Volume.
@@ -172,7 +169,7 @@ func (a *API) putCapacity(w http.ResponseWriter, r *http.Request) {
 	}
 	switch err := a.Volume.SetCapacity(size); {
 	case errors.Is(err, volume.ErrCapacity):
-		refuse(w, http.StatusBadRequest, fmt.Errorf("%w; %s", err, CapacityRange))
+		refuse(w, http.StatusBadRequest, err)
 	case errors.Is(err, syscall.EROFS):
 		refuse(w, http.StatusConflict, errReadOnly)
 	case err != nil:

@@ -63,7 +63,7 @@ func Diagnose(s volume.Stats, server nbd.Stats) Problems {
 func (p Problems) noteSpace(s volume.Stats, waitingWrites int) {
 	remedy := spaceRemedy(s.NoSpace)
 	if s.NoSpace != nil {
-		p[NoSpace] = fmt.Sprintf(`it is full, because %v; %s; if writes have failed, see "A full disk" in operations.md before any repair`,
+		p[NoSpace] = fmt.Sprintf(`it is full: %v; %s; if writes have failed, see "A full disk" in operations.md before any repair`,
 			s.NoSpace, remedy)
 	}
 	if waitingWrites > 0 {
@@ -80,7 +80,7 @@ func (p Problems) noteSpace(s volume.Stats, waitingWrites int) {
 	}
 }
 
-const capacityRemedy = "raise the capacity with `thinbd capacity`, or trim the disk"
+const capacityRemedy = "trim the disk, or raise the capacity with `thinbd capacity`, after enlarging a block device that it fills"
 
 // spaceRemedy says how to make the room whose lack is err. That is nil if the
 // lack has just ended.

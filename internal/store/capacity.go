@@ -21,7 +21,7 @@ func (s *Store) SetCapacity(bytes int64) error {
 		return err
 	}
 	if info.Fixed && bytes > info.Size {
-		return fmt.Errorf("%w: %d bytes is more than the device's %d", ErrCapacity, bytes, info.Size)
+		return fmt.Errorf("%w: %d bytes is more than the device's %d; enlarge the device first", ErrCapacity, bytes, info.Size)
 	}
 	capacity := PBN(bytes / blockSize)
 	limit := (&superblock{Capacity: capacity}).limit(info)
@@ -33,10 +33,10 @@ func (s *Store) SetCapacity(bytes int64) error {
 	sp := &s.space
 	switch {
 	case Blocks(limit) < sp.owned.count:
-		return fmt.Errorf("%w: %d bytes is less than the %d that are used", ErrCapacity, limit.Offset(), sp.owned.count.Bytes())
+		return fmt.Errorf("%w: %d bytes is less than the %d that are used; give at least that", ErrCapacity, limit.Offset(), sp.owned.count.Bytes())
 	case info.Fixed && limit < sp.top:
 		// The rest of a device may be given another use. A file's blocks can stay where they are.
-		return fmt.Errorf("%w: the first %d bytes of the device have blocks in use, and none is ever moved", ErrCapacity, sp.top.Offset())
+		return fmt.Errorf("%w: the first %d bytes of the device have blocks in use, and none is ever moved; give at least that", ErrCapacity, sp.top.Offset())
 	case s.scratch != nil:
 		return nil
 	case info.Fixed:

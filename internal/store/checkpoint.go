@@ -59,7 +59,7 @@ func (s *Store) Cut(state State, final bool) (*Checkpoint, error) {
 		cp.sb.Flags = flagClean
 	}
 
-	s.space.freed = nil
+	s.space.freed, s.releasing = nil, len(cp.freed) > 0
 	s.reserve.cooling, s.reserve.retired, s.reserve.consumed = s.reserve.retired, nil, 0
 	s.replaying, s.cutting = len(s.replay.stretches) > 0, true
 	return cp, nil
@@ -105,7 +105,7 @@ func (s *Store) Commit(cp *Checkpoint) error {
 	s.log.tail = max(s.log.tail, cp.sb.LogStart)
 	s.reserve.free, s.reserve.cooling = append(s.reserve.free, s.reserve.cooling...), nil
 	s.space.limit = s.nextLimit
-	s.cutting, s.untidy = false, true
+	s.cutting, s.releasing, s.untidy = false, false, true
 	s.notify()
 	return nil
 }

@@ -9,6 +9,9 @@ import (
 // ErrAtCapacity is the lack of space that only a trim or a higher capacity cures.
 var ErrAtCapacity = errors.New("the volume has reached its capacity")
 
+// ErrReleasing comes with ErrAtCapacity if a checkpoint would release blocks.
+var ErrReleasing = errors.New("trimmed blocks are not free yet")
+
 const (
 	// leastRoom is the free space below which a host counts as full, as some
 	// refuse writes before the last block is gone.

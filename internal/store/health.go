@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/thinbd/thinbd/backing"
+	"github.com/thinbd/thinbd/internal/aligned"
 )
 
 // Health is what is wrong with a store that still takes writes. Each field is
@@ -57,10 +58,30 @@ func (s *Store) checkIdentity() error {
 	case errors.Is(err, backing.ErrNotVolume), errors.Is(err, backing.ErrNewerFormat),
 		err == nil && (found.newest.ID != s.fixed.ID || found.gen != s.durableGen && found.faults == [superblockCopies]error{}):
 		return s.lose(errors.New("something else has overwritten the backing store, whose superblock is no longer this volume's"))
+	case s.lostLastFlush():
+		return s.lose(errors.New("something else has overwritten the backing store, whose log lacks the last flush"))
 	default:
 		s.faults.note(reading, err)
 		return nil
 	}
+}
+
+// lostLastFlush reports whether the newest log block has given way to zeros or
+// to an older one, as in a copy from before it. The caller holds s.superMu, so
+// no checkpoint lets the log come round to that slot again.
+func (s *Store) lostLastFlush() bool {
+	s.mu.Lock()
+	last, tail := s.log.durable-1, s.log.tail
+	at := slotPBN(s.log.slot(last))
+	s.mu.Unlock()
+	slot := aligned.Make(slotSize)
+	if last < tail || readAll(s.dev, slot, at.Offset()) != nil {
+		return false
+	}
+	older := func(block []byte, at PBN) bool {
+		return aligned.IsZero(block) || verify(block, kindLog, at) == nil && sequence(BlockGeneration(block)) != last
+	}
+	return older(slot[:blockSize], at) && older(slot[blockSize:], at+1)
 }
 
 // lose is Fail for a store whose blocks hold something else, so reads end too.

@@ -1,5 +1,7 @@
 package store
 
+import "fmt"
+
 // The percentages of its capacity at which a volume warns that it is filling up.
 const (
 	RunningLow = 80
@@ -130,7 +132,10 @@ func (s *Store) Allocate(lbn LBN, n Blocks) (Extent, error) {
 // handOut readies the blocks that the allocator has just taken for a write. The
 // caller holds s.mu, which handOut may let go of meanwhile.
 func (s *Store) handOut(r Run) error {
-	if r.Len == 0 {
+	switch {
+	case r.Len == 0 && (len(s.space.freed) > 0 || s.releasing):
+		return fmt.Errorf("%w, and %w", s.space.errFull(), ErrReleasing)
+	case r.Len == 0:
 		return s.space.errFull()
 	}
 	s.space.unpunched.remove(r)

@@ -56,6 +56,7 @@ type Store struct {
 	replay        replayer
 	replaying     bool // changes are not logged, until the first cut after the replay
 	cutting       bool // a checkpoint is between Cut and the end of Commit
+	releasing     bool // and will release blocks
 	unsyncedKnown bool // the last Backlog said Unsynced
 
 	capacity  PBN    // as the next checkpoint records it
