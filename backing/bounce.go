@@ -1,6 +1,6 @@
 package backing
 
-import "github.com/thinbd/thinbd/internal/aligned"
+import "github.com/thinbd/thinbd/internal/base/aligned"
 
 // piece is a part of an unaligned transfer, with the aligned buffer around it.
 type piece struct {

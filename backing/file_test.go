@@ -6,8 +6,8 @@ import (
 	"path/filepath"
 	"testing"
 
-	"github.com/thinbd/thinbd/internal/aligned"
-	"github.com/thinbd/thinbd/internal/seed"
+	"github.com/thinbd/thinbd/internal/base/aligned"
+	"github.com/thinbd/thinbd/internal/testing/seed"
 )
 
 func must(t testing.TB, err error) {

@@ -8,7 +8,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/thinbd/thinbd/internal/control"
+	"github.com/thinbd/thinbd/internal/daemon/control"
 	"github.com/thinbd/thinbd/volume"
 )
 

@@ -10,7 +10,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/thinbd/thinbd/internal/hollow"
+	"github.com/thinbd/thinbd/internal/testing/hollow"
 	"github.com/thinbd/thinbd/volume"
 )
 

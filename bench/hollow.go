@@ -3,7 +3,7 @@ package main
 import (
 	"errors"
 
-	"github.com/thinbd/thinbd/internal/hollow"
+	"github.com/thinbd/thinbd/internal/testing/hollow"
 	"github.com/thinbd/thinbd/volume"
 )
 

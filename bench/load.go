@@ -6,7 +6,7 @@ import (
 	"math"
 	"math/rand/v2"
 
-	"github.com/thinbd/thinbd/internal/hollow"
+	"github.com/thinbd/thinbd/internal/testing/hollow"
 	"github.com/thinbd/thinbd/volume"
 )
 

@@ -8,7 +8,7 @@ import (
 	"net"
 	"sync/atomic"
 
-	"github.com/thinbd/thinbd/internal/hollow"
+	"github.com/thinbd/thinbd/internal/testing/hollow"
 )
 
 // reader is an NBD client that keeps a queue of reads of one block going. fio

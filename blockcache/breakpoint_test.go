@@ -8,7 +8,7 @@ import (
 	"testing/synctest"
 	"time"
 
-	"github.com/thinbd/thinbd/internal/breakpoint"
+	"github.com/thinbd/thinbd/internal/base/breakpoint"
 )
 
 // stopAt starts a call and holds it at a breakpoint. finish lets it go on and

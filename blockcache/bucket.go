@@ -7,7 +7,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/thinbd/thinbd/internal/reserved"
+	"github.com/thinbd/thinbd/internal/base/reserved"
 )
 
 // bucket is the head of a hash chain and, in its top bit, the lock that guards

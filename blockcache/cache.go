@@ -7,9 +7,9 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/thinbd/thinbd/internal/aligned"
-	"github.com/thinbd/thinbd/internal/breakpoint"
-	"github.com/thinbd/thinbd/internal/reserved"
+	"github.com/thinbd/thinbd/internal/base/aligned"
+	"github.com/thinbd/thinbd/internal/base/breakpoint"
+	"github.com/thinbd/thinbd/internal/base/reserved"
 )
 
 // Cache is a cache of pages.

@@ -4,7 +4,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/thinbd/thinbd/internal/reserved"
+	"github.com/thinbd/thinbd/internal/base/reserved"
 )
 
 // dirtyList holds the dirty pages, oldest first, and discarded pages for as

@@ -4,7 +4,7 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"github.com/thinbd/thinbd/internal/reserved"
+	"github.com/thinbd/thinbd/internal/base/reserved"
 )
 
 // freeList holds Main's free entries. It is a ring through the entry of none,

@@ -3,7 +3,7 @@ package blockcache
 import (
 	"sync/atomic"
 
-	"github.com/thinbd/thinbd/internal/reserved"
+	"github.com/thinbd/thinbd/internal/base/reserved"
 )
 
 // ghostFIFO remembers the keys that last left Small without Ref: a ring of

@@ -3,7 +3,7 @@ package blockcache
 import (
 	"errors"
 
-	"github.com/thinbd/thinbd/internal/reserved"
+	"github.com/thinbd/thinbd/internal/base/reserved"
 )
 
 // array is a reserved array, with the length it needs for a number of entries.

@@ -3,7 +3,7 @@ package blockcache
 import (
 	"sync/atomic"
 
-	"github.com/thinbd/thinbd/internal/reserved"
+	"github.com/thinbd/thinbd/internal/base/reserved"
 )
 
 // cacheLine is padding that keeps what misses write away from what hits read.

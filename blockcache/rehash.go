@@ -3,7 +3,7 @@ package blockcache
 import (
 	"sync/atomic"
 
-	"github.com/thinbd/thinbd/internal/breakpoint"
+	"github.com/thinbd/thinbd/internal/base/breakpoint"
 )
 
 // A rehash changes the number of buckets at once, within the same array. New

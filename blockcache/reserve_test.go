@@ -6,7 +6,7 @@ import (
 	"testing"
 	"testing/synctest"
 
-	"github.com/thinbd/thinbd/internal/race"
+	"github.com/thinbd/thinbd/internal/testing/race"
 )
 
 func TestReserveRefusesTheImpossible(t *testing.T) {

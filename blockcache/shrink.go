@@ -5,7 +5,7 @@ import (
 	"errors"
 	"time"
 
-	"github.com/thinbd/thinbd/internal/breakpoint"
+	"github.com/thinbd/thinbd/internal/base/breakpoint"
 )
 
 const (

@@ -3,7 +3,7 @@ package blockcache
 import (
 	"testing"
 
-	"github.com/thinbd/thinbd/internal/seed"
+	"github.com/thinbd/thinbd/internal/testing/seed"
 )
 
 func openSimulator(t *testing.T, o SimulatorOptions) *Simulator {

@@ -10,9 +10,9 @@ import (
 	"sync/atomic"
 	"testing"
 
-	"github.com/thinbd/thinbd/internal/race"
+	"github.com/thinbd/thinbd/internal/testing/race"
 
-	"github.com/thinbd/thinbd/internal/seed"
+	"github.com/thinbd/thinbd/internal/testing/seed"
 )
 
 // model knows what each page holds, and uses the cache as a tree would: a

@@ -3,7 +3,7 @@ package blockcache
 import (
 	"sync/atomic"
 
-	"github.com/thinbd/thinbd/internal/reserved"
+	"github.com/thinbd/thinbd/internal/base/reserved"
 )
 
 // table maps keys to entries. At most one live entry has a given key: an entry

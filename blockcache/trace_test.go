@@ -8,10 +8,10 @@ import (
 	"os"
 	"testing"
 
-	"github.com/thinbd/thinbd/internal/race"
+	"github.com/thinbd/thinbd/internal/testing/race"
 
-	"github.com/thinbd/thinbd/internal/shareddata"
-	"github.com/thinbd/thinbd/internal/trace"
+	"github.com/thinbd/thinbd/internal/sim/trace"
+	"github.com/thinbd/thinbd/internal/testing/shareddata"
 )
 
 func readTrace(t *testing.T, name string) []Key {

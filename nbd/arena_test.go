@@ -5,7 +5,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/thinbd/thinbd/internal/seed"
+	"github.com/thinbd/thinbd/internal/testing/seed"
 )
 
 func TestArenaMatchesModel(t *testing.T) {

@@ -9,8 +9,8 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/thinbd/thinbd/internal/race"
-	"github.com/thinbd/thinbd/internal/seed"
+	"github.com/thinbd/thinbd/internal/testing/race"
+	"github.com/thinbd/thinbd/internal/testing/seed"
 )
 
 // Rounds of pipelined requests on separate regions, sent in arbitrary

@@ -13,9 +13,9 @@ import (
 	"github.com/klauspost/compress/zstd"
 	"github.com/rs/zerolog"
 
-	"github.com/thinbd/thinbd/internal/hollow"
-	"github.com/thinbd/thinbd/internal/recorder"
-	"github.com/thinbd/thinbd/internal/simdisk"
+	"github.com/thinbd/thinbd/internal/daemon/recorder"
+	"github.com/thinbd/thinbd/internal/testing/hollow"
+	"github.com/thinbd/thinbd/internal/testing/simdisk"
 	"github.com/thinbd/thinbd/volume"
 )
 

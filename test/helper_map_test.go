@@ -3,7 +3,7 @@ package test
 import (
 	"testing"
 
-	"github.com/thinbd/thinbd/internal/hollow"
+	"github.com/thinbd/thinbd/internal/testing/hollow"
 )
 
 // fragmentedVolume returns a volume with a real map of at least mapBytes, and

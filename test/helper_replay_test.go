@@ -7,10 +7,10 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/thinbd/thinbd/internal/hollow"
-	"github.com/thinbd/thinbd/internal/shareddata"
-	"github.com/thinbd/thinbd/internal/simdisk"
-	"github.com/thinbd/thinbd/internal/trace"
+	"github.com/thinbd/thinbd/internal/sim/trace"
+	"github.com/thinbd/thinbd/internal/testing/hollow"
+	"github.com/thinbd/thinbd/internal/testing/shareddata"
+	"github.com/thinbd/thinbd/internal/testing/simdisk"
 	"github.com/thinbd/thinbd/volume"
 )
 

@@ -17,22 +17,22 @@ const modulePrefix = "github.com/thinbd/thinbd/"
 // tests. docs/architecture.md has the same order.
 var layers = map[string][]string{
 	"nbd":        {},
-	"volume":     {"internal/mapping", "internal/store", "flusher", "resize", "blockcache", "backing", "internal/aligned"},
+	"volume":     {"internal/mapping", "internal/store", "flusher", "resize", "blockcache", "backing", "internal/base/aligned"},
 	"flusher":    {"blockcache"},
 	"resize":     {"blockcache"},
-	"blockcache": {"internal/aligned", "internal/breakpoint", "internal/reserved"},
-	"backing":    {"internal/aligned"},
+	"blockcache": {"internal/base/aligned", "internal/base/breakpoint", "internal/base/reserved"},
+	"backing":    {"internal/base/aligned"},
 
 	// These lie beneath a public package, and must not lead back up.
-	"internal/mapping":    {"blockcache", "internal/store", "backing"},
-	"internal/store":      {"backing", "internal/aligned"},
-	"internal/aligned":    {},
-	"internal/breakpoint": {},
-	"internal/reserved":   {"internal/aligned"},
+	"internal/mapping":         {"blockcache", "internal/store", "backing"},
+	"internal/store":           {"backing", "internal/base/aligned"},
+	"internal/base/aligned":    {},
+	"internal/base/breakpoint": {},
+	"internal/base/reserved":   {"internal/base/aligned"},
 }
 
 // testOnly are the packages that no program may carry.
-var testOnly = []string{"internal/hollow", "internal/race", "internal/seed", "internal/shareddata", "internal/simdisk"}
+var testOnly = []string{"internal/testing/hollow", "internal/testing/race", "internal/testing/seed", "internal/testing/shareddata", "internal/testing/simdisk"}
 
 type sourceFile struct {
 	dir    string // from the top of the checkout

@@ -10,6 +10,7 @@ import (
 	"io"
 	"maps"
 	"os"
+	"path"
 	"reflect"
 	"regexp"
 	"slices"
@@ -22,7 +23,7 @@ const promisedFile = "testdata/promised.txt"
 
 // TestReleasedNamesStay fails on a name that has gone or changed, and on a new
 // one until it is listed, so that nothing is promised by accident. The metrics
-// have their list in internal/metrics, and each route has a test.
+// have their list in internal/daemon/metrics, and each route has a test.
 func TestReleasedNamesStay(t *testing.T) {
 	text, err := os.ReadFile(promisedFile)
 	must(t, err)
@@ -44,10 +45,10 @@ func TestReleasedNamesStay(t *testing.T) {
 func goNames(t *testing.T) (names []string) {
 	exports := map[string]string{}
 	for line := range strings.Lines(run(t, "go", "list", "-C", checkoutPath(t, "."), "-export", "-deps", "-f", "{{.ImportPath}} {{.Export}}", "./cmd/thinbd")) {
-		path, file, _ := strings.Cut(strings.TrimSpace(line), " ")
-		exports[path] = file
+		pkg, file, _ := strings.Cut(strings.TrimSpace(line), " ")
+		exports[pkg] = file
 	}
-	load := importer.ForCompiler(token.NewFileSet(), "gc", func(path string) (io.ReadCloser, error) { return os.Open(exports[path]) })
+	load := importer.ForCompiler(token.NewFileSet(), "gc", func(pkg string) (io.ReadCloser, error) { return os.Open(exports[pkg]) })
 	for _, name := range slices.Sorted(maps.Keys(layers)) {
 		if strings.HasPrefix(name, "internal/") {
 			continue
@@ -141,6 +142,10 @@ func flagNames(t *testing.T, program string, words ...string) (names []string) {
 func jsonFields(t *testing.T) (names []string) {
 	for _, file := range productFiles(t) {
 		var owner string
+		pkg := path.Base(file.dir) // so that a package can move
+		if top, _, nested := strings.Cut(file.dir, "/"); nested {
+			pkg = top + "/" + pkg
+		}
 		ast.Inspect(file.syntax, func(node ast.Node) bool {
 			switch node := node.(type) {
 			case *ast.TypeSpec:
@@ -148,7 +153,7 @@ func jsonFields(t *testing.T) (names []string) {
 			case *ast.Field:
 				if node.Tag != nil {
 					name := reflect.StructTag(strings.Trim(node.Tag.Value, "`")).Get("json")
-					names = append(names, fmt.Sprintf("json %s.%s %s %s", file.dir, owner, name, types.ExprString(node.Type)))
+					names = append(names, fmt.Sprintf("json %s.%s %s %s", pkg, owner, name, types.ExprString(node.Type)))
 				}
 			}
 			return true

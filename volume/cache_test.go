@@ -4,7 +4,7 @@ import (
 	"errors"
 	"testing"
 
-	"github.com/thinbd/thinbd/internal/simdisk"
+	"github.com/thinbd/thinbd/internal/testing/simdisk"
 )
 
 func TestResizeCache(t *testing.T) {

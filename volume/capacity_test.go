@@ -8,9 +8,9 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/thinbd/thinbd/internal/seed"
-	"github.com/thinbd/thinbd/internal/simdisk"
 	"github.com/thinbd/thinbd/internal/store"
+	"github.com/thinbd/thinbd/internal/testing/seed"
+	"github.com/thinbd/thinbd/internal/testing/simdisk"
 )
 
 func TestCapacityRefusals(t *testing.T) {

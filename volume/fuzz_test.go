@@ -7,8 +7,8 @@ import (
 	"testing"
 
 	"github.com/thinbd/thinbd/backing"
-	"github.com/thinbd/thinbd/internal/simdisk"
 	"github.com/thinbd/thinbd/internal/store"
+	"github.com/thinbd/thinbd/internal/testing/simdisk"
 )
 
 // The targets give a metadata block an arbitrary body under a sound checksum,

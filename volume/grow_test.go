@@ -6,9 +6,9 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/thinbd/thinbd/internal/seed"
-	"github.com/thinbd/thinbd/internal/simdisk"
 	"github.com/thinbd/thinbd/internal/store"
+	"github.com/thinbd/thinbd/internal/testing/seed"
+	"github.com/thinbd/thinbd/internal/testing/simdisk"
 )
 
 const smallDisk, grownDisk = blockSize + 100, 1 << 30

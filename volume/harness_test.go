@@ -6,8 +6,8 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/thinbd/thinbd/internal/simdisk"
 	"github.com/thinbd/thinbd/internal/store"
+	"github.com/thinbd/thinbd/internal/testing/simdisk"
 )
 
 // failer is what *testing.T and *rapid.T have in common.

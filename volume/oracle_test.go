@@ -8,7 +8,7 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/thinbd/thinbd/internal/simdisk"
+	"github.com/thinbd/thinbd/internal/testing/simdisk"
 )
 
 const (

@@ -12,9 +12,9 @@ import (
 	"sync/atomic"
 	"testing"
 
-	"github.com/thinbd/thinbd/internal/seed"
-	"github.com/thinbd/thinbd/internal/simdisk"
 	"github.com/thinbd/thinbd/internal/store"
+	"github.com/thinbd/thinbd/internal/testing/seed"
+	"github.com/thinbd/thinbd/internal/testing/simdisk"
 )
 
 var cutsFlag = flag.Int("cuts", defaultCuts, "how many power cuts TestPowerCuts simulates under load")

@@ -13,9 +13,9 @@ import (
 	"time"
 
 	"github.com/thinbd/thinbd/internal/mapping"
-	"github.com/thinbd/thinbd/internal/seed"
-	"github.com/thinbd/thinbd/internal/simdisk"
 	"github.com/thinbd/thinbd/internal/store"
+	"github.com/thinbd/thinbd/internal/testing/seed"
+	"github.com/thinbd/thinbd/internal/testing/simdisk"
 )
 
 func (r *rig) checkpointNow() error {

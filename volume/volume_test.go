@@ -13,9 +13,9 @@ import (
 	"testing/synctest"
 	"time"
 
-	"github.com/thinbd/thinbd/internal/seed"
-	"github.com/thinbd/thinbd/internal/simdisk"
 	"github.com/thinbd/thinbd/internal/store"
+	"github.com/thinbd/thinbd/internal/testing/seed"
+	"github.com/thinbd/thinbd/internal/testing/simdisk"
 )
 
 var terabyte = store.Layout{Size: 1 << 40}

@@ -13,7 +13,7 @@ import (
 	"github.com/rs/zerolog"
 
 	"github.com/thinbd/thinbd/backing"
-	"github.com/thinbd/thinbd/internal/simdisk"
+	"github.com/thinbd/thinbd/internal/testing/simdisk"
 )
 
 func TestAFailingDeviceIsReportedUntilItWorksAgain(t *testing.T) {

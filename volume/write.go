@@ -3,7 +3,7 @@ package volume
 import (
 	"syscall"
 
-	"github.com/thinbd/thinbd/internal/aligned"
+	"github.com/thinbd/thinbd/internal/base/aligned"
 	"github.com/thinbd/thinbd/internal/store"
 )
 

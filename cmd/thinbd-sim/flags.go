@@ -13,7 +13,7 @@ import (
 
 	"github.com/thinbd/thinbd/flusher"
 	"github.com/thinbd/thinbd/internal/sim"
-	"github.com/thinbd/thinbd/internal/trace"
+	"github.com/thinbd/thinbd/internal/sim/trace"
 )
 
 const noLimit = "none"

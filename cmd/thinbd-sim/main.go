@@ -13,8 +13,8 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/thinbd/thinbd/internal/base/version"
 	"github.com/thinbd/thinbd/internal/sim"
-	"github.com/thinbd/thinbd/internal/version"
 )
 
 const (

@@ -13,8 +13,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/thinbd/thinbd/internal/base/version"
 	"github.com/thinbd/thinbd/internal/sim"
-	"github.com/thinbd/thinbd/internal/version"
 )
 
 // loop goes three times over 2,000 leaves, touching each twice in a row.

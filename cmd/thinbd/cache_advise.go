@@ -7,8 +7,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/thinbd/thinbd/internal/advice"
-	"github.com/thinbd/thinbd/internal/bytesize"
+	"github.com/thinbd/thinbd/internal/base/bytesize"
+	"github.com/thinbd/thinbd/internal/daemon/advice"
 	"github.com/thinbd/thinbd/volume"
 )
 

@@ -4,7 +4,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/thinbd/thinbd/internal/advice"
+	"github.com/thinbd/thinbd/internal/daemon/advice"
 )
 
 func TestAdviceScreen(t *testing.T) {

@@ -6,7 +6,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/thinbd/thinbd/internal/control"
+	"github.com/thinbd/thinbd/internal/daemon/control"
 )
 
 func TestAwaitResize(t *testing.T) {

@@ -11,7 +11,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/thinbd/thinbd/backing"
-	"github.com/thinbd/thinbd/internal/bytesize"
+	"github.com/thinbd/thinbd/internal/base/bytesize"
 	"github.com/thinbd/thinbd/volume"
 )
 

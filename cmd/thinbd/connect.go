@@ -10,7 +10,7 @@ import (
 
 	"github.com/spf13/pflag"
 
-	"github.com/thinbd/thinbd/internal/control"
+	"github.com/thinbd/thinbd/internal/daemon/control"
 )
 
 // findingHelp ends the help of each command that talks to a server.

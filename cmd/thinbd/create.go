@@ -10,7 +10,7 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/thinbd/thinbd/backing"
-	"github.com/thinbd/thinbd/internal/bytesize"
+	"github.com/thinbd/thinbd/internal/base/bytesize"
 	"github.com/thinbd/thinbd/volume"
 )
 

@@ -2,7 +2,7 @@ package main
 
 import (
 	"github.com/thinbd/thinbd/backing"
-	"github.com/thinbd/thinbd/internal/bytesize"
+	"github.com/thinbd/thinbd/internal/base/bytesize"
 	"github.com/thinbd/thinbd/volume"
 )
 

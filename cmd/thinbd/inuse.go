@@ -5,7 +5,7 @@ import (
 	"strings"
 
 	"github.com/thinbd/thinbd/backing"
-	"github.com/thinbd/thinbd/internal/holder"
+	"github.com/thinbd/thinbd/internal/daemon/holder"
 )
 
 // stopRemedy is for a command that needs the volume to itself. Whoever has it

@@ -9,7 +9,7 @@ import (
 	"github.com/rs/zerolog"
 	"github.com/spf13/pflag"
 
-	"github.com/thinbd/thinbd/internal/logqueue"
+	"github.com/thinbd/thinbd/internal/daemon/logqueue"
 )
 
 type logFlags struct {

@@ -11,7 +11,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/thinbd/thinbd/internal/version"
+	"github.com/thinbd/thinbd/internal/base/version"
 )
 
 const (

@@ -9,7 +9,7 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
-	"github.com/thinbd/thinbd/internal/version"
+	"github.com/thinbd/thinbd/internal/base/version"
 	"github.com/thinbd/thinbd/volume"
 )
 

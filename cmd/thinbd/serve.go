@@ -15,8 +15,8 @@ import (
 	"github.com/rs/zerolog"
 	"github.com/spf13/cobra"
 
-	"github.com/thinbd/thinbd/internal/holder"
-	"github.com/thinbd/thinbd/internal/listen"
+	"github.com/thinbd/thinbd/internal/daemon/holder"
+	"github.com/thinbd/thinbd/internal/daemon/listen"
 	"github.com/thinbd/thinbd/nbd"
 )
 

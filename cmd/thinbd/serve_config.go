@@ -5,7 +5,7 @@ import (
 
 	"github.com/spf13/pflag"
 
-	"github.com/thinbd/thinbd/internal/config"
+	"github.com/thinbd/thinbd/internal/daemon/config"
 )
 
 // pathKeys are the keys whose values are paths.

@@ -8,11 +8,11 @@ import (
 	"net"
 	"time"
 
-	"github.com/thinbd/thinbd/internal/control"
-	"github.com/thinbd/thinbd/internal/holder"
-	"github.com/thinbd/thinbd/internal/listen"
-	"github.com/thinbd/thinbd/internal/metrics"
-	"github.com/thinbd/thinbd/internal/version"
+	"github.com/thinbd/thinbd/internal/base/version"
+	"github.com/thinbd/thinbd/internal/daemon/control"
+	"github.com/thinbd/thinbd/internal/daemon/holder"
+	"github.com/thinbd/thinbd/internal/daemon/listen"
+	"github.com/thinbd/thinbd/internal/daemon/metrics"
 	"github.com/thinbd/thinbd/nbd"
 )
 

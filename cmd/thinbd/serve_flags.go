@@ -9,8 +9,8 @@ import (
 
 	"github.com/spf13/pflag"
 
-	"github.com/thinbd/thinbd/internal/bytesize"
-	"github.com/thinbd/thinbd/internal/listen"
+	"github.com/thinbd/thinbd/internal/base/bytesize"
+	"github.com/thinbd/thinbd/internal/daemon/listen"
 	"github.com/thinbd/thinbd/volume"
 )
 

@@ -10,8 +10,8 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/thinbd/thinbd/internal/bytesize"
-	"github.com/thinbd/thinbd/internal/listen"
+	"github.com/thinbd/thinbd/internal/base/bytesize"
+	"github.com/thinbd/thinbd/internal/daemon/listen"
 )
 
 // listeners are the sockets that NBD clients connect to.

@@ -6,9 +6,9 @@ import (
 
 	"github.com/rs/zerolog"
 
-	"github.com/thinbd/thinbd/internal/advice"
-	"github.com/thinbd/thinbd/internal/control"
-	"github.com/thinbd/thinbd/internal/recorder"
+	"github.com/thinbd/thinbd/internal/daemon/advice"
+	"github.com/thinbd/thinbd/internal/daemon/control"
+	"github.com/thinbd/thinbd/internal/daemon/recorder"
 	"github.com/thinbd/thinbd/volume"
 )
 

@@ -7,8 +7,8 @@ import (
 	"os"
 
 	"github.com/thinbd/thinbd/backing"
-	"github.com/thinbd/thinbd/internal/bytesize"
-	"github.com/thinbd/thinbd/internal/control"
+	"github.com/thinbd/thinbd/internal/base/bytesize"
+	"github.com/thinbd/thinbd/internal/daemon/control"
 	"github.com/thinbd/thinbd/volume"
 )
 

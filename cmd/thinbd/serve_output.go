@@ -6,7 +6,7 @@ import (
 
 	"github.com/rs/zerolog"
 
-	"github.com/thinbd/thinbd/internal/logqueue"
+	"github.com/thinbd/thinbd/internal/daemon/logqueue"
 )
 
 // printWait is how long a server waits for a message that is not part of its

@@ -7,7 +7,7 @@ import (
 
 	"github.com/rs/zerolog"
 
-	"github.com/thinbd/thinbd/internal/ioflusher"
+	"github.com/thinbd/thinbd/internal/daemon/ioflusher"
 )
 
 // errIOFlusher is why this server is no I/O flusher, or nil if it is one.

@@ -13,8 +13,8 @@ import (
 	"github.com/coreos/go-systemd/v22/daemon"
 	"github.com/rs/zerolog"
 
-	"github.com/thinbd/thinbd/internal/control"
-	"github.com/thinbd/thinbd/internal/listen"
+	"github.com/thinbd/thinbd/internal/daemon/control"
+	"github.com/thinbd/thinbd/internal/daemon/listen"
 )
 
 // unitControlVariable names a second control socket. The unit puts it in the

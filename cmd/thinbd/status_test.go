@@ -4,7 +4,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/thinbd/thinbd/internal/control"
+	"github.com/thinbd/thinbd/internal/daemon/control"
 )
 
 func TestStatusScreen(t *testing.T) {

@@ -15,7 +15,7 @@ import (
 
 	"golang.org/x/term"
 
-	"github.com/thinbd/thinbd/internal/control"
+	"github.com/thinbd/thinbd/internal/daemon/control"
 )
 
 const (

@@ -5,7 +5,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/thinbd/thinbd/internal/version"
+	"github.com/thinbd/thinbd/internal/base/version"
 )
 
 func newVersionCommand() *cobra.Command {

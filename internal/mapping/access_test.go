@@ -7,8 +7,8 @@ import (
 	"sync/atomic"
 	"testing"
 
-	"github.com/thinbd/thinbd/internal/seed"
 	"github.com/thinbd/thinbd/internal/store"
+	"github.com/thinbd/thinbd/internal/testing/seed"
 )
 
 func TestReportsWhatTheCacheCounts(t *testing.T) {

@@ -8,8 +8,8 @@ import (
 
 	"pgregory.net/rapid"
 
-	"github.com/thinbd/thinbd/internal/seed"
 	"github.com/thinbd/thinbd/internal/store"
+	"github.com/thinbd/thinbd/internal/testing/seed"
 )
 
 // model is the PBN of each block, and 0 for a hole.

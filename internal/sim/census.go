@@ -7,7 +7,7 @@ import (
 	"math"
 	"slices"
 
-	"github.com/thinbd/thinbd/internal/trace"
+	"github.com/thinbd/thinbd/internal/sim/trace"
 )
 
 // never is the next use of a key that has none.

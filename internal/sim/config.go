@@ -7,7 +7,7 @@ import (
 	"slices"
 
 	"github.com/thinbd/thinbd/flusher"
-	"github.com/thinbd/thinbd/internal/trace"
+	"github.com/thinbd/thinbd/internal/sim/trace"
 )
 
 const (

@@ -6,9 +6,9 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/thinbd/thinbd/internal/race"
+	"github.com/thinbd/thinbd/internal/testing/race"
 
-	"github.com/thinbd/thinbd/internal/shareddata"
+	"github.com/thinbd/thinbd/internal/testing/shareddata"
 )
 
 type workload struct {

@@ -15,7 +15,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/thinbd/thinbd/internal/trace"
+	"github.com/thinbd/thinbd/internal/sim/trace"
 )
 
 const batchLength = 1 << 16

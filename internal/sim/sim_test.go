@@ -13,7 +13,7 @@ import (
 	"time"
 
 	"github.com/thinbd/thinbd/flusher"
-	"github.com/thinbd/thinbd/internal/seed"
+	"github.com/thinbd/thinbd/internal/testing/seed"
 )
 
 func must(t *testing.T, err error) {

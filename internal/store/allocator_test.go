@@ -5,7 +5,7 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/thinbd/thinbd/internal/seed"
+	"github.com/thinbd/thinbd/internal/testing/seed"
 )
 
 // placer records where an allocator puts first writes.

@@ -4,8 +4,8 @@ import (
 	"errors"
 	"testing"
 
-	"github.com/thinbd/thinbd/internal/simdisk"
 	"github.com/thinbd/thinbd/internal/store"
+	"github.com/thinbd/thinbd/internal/testing/simdisk"
 )
 
 func newStore(t *testing.T, disk *simdisk.Disk, capacity int64) *store.Store {

@@ -4,7 +4,7 @@ import (
 	"errors"
 	"slices"
 
-	"github.com/thinbd/thinbd/internal/aligned"
+	"github.com/thinbd/thinbd/internal/base/aligned"
 )
 
 // releaseBatch bounds how long a commit holds up requests, as a trim can free millions of runs.

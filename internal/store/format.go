@@ -5,7 +5,7 @@ import (
 	"fmt"
 
 	"github.com/thinbd/thinbd/backing"
-	"github.com/thinbd/thinbd/internal/aligned"
+	"github.com/thinbd/thinbd/internal/base/aligned"
 )
 
 const (

@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/thinbd/thinbd/backing"
-	"github.com/thinbd/thinbd/internal/aligned"
+	"github.com/thinbd/thinbd/internal/base/aligned"
 )
 
 // Health is what is wrong with a store that still takes writes. Each field is

@@ -5,7 +5,7 @@ import (
 	"slices"
 
 	"github.com/thinbd/thinbd/backing"
-	"github.com/thinbd/thinbd/internal/aligned"
+	"github.com/thinbd/thinbd/internal/base/aligned"
 )
 
 // The log is a ring of slots. A slot holds two copies of one log block, so

@@ -4,7 +4,7 @@ import (
 	"fmt"
 
 	"github.com/thinbd/thinbd/backing"
-	"github.com/thinbd/thinbd/internal/aligned"
+	"github.com/thinbd/thinbd/internal/base/aligned"
 )
 
 // logImage is the whole ring as it was read from the device.

@@ -6,7 +6,7 @@ import (
 	"slices"
 
 	"github.com/thinbd/thinbd/backing"
-	"github.com/thinbd/thinbd/internal/aligned"
+	"github.com/thinbd/thinbd/internal/base/aligned"
 )
 
 // A checkpoint stores free space as a bitmap block for each group that is

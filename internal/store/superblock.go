@@ -8,7 +8,7 @@ import (
 	"io"
 
 	"github.com/thinbd/thinbd/backing"
-	"github.com/thinbd/thinbd/internal/aligned"
+	"github.com/thinbd/thinbd/internal/base/aligned"
 )
 
 // formatVersion is the version of the on-disk format that this package writes.

@@ -13,15 +13,15 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/thinbd/thinbd/internal/advice"
+	"github.com/thinbd/thinbd/internal/daemon/advice"
 	"github.com/thinbd/thinbd/nbd"
 	"github.com/thinbd/thinbd/volume"
 )
 
 const (
-	alertsFile    = "../../configs/alerts.yml"
+	alertsFile    = "../../../configs/alerts.yml"
 	alertCases    = "testdata/alerts_test.yml"
-	dashboardFile = "../../configs/dashboard.json"
+	dashboardFile = "../../../configs/dashboard.json"
 )
 
 func readFile(t *testing.T, path string) string {

@@ -14,8 +14,8 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/thinbd/thinbd/internal/advice"
-	"github.com/thinbd/thinbd/internal/listen"
+	"github.com/thinbd/thinbd/internal/daemon/advice"
+	"github.com/thinbd/thinbd/internal/daemon/listen"
 )
 
 const (

@@ -9,7 +9,7 @@ import (
 	"testing"
 
 	"github.com/thinbd/thinbd/blockcache"
-	"github.com/thinbd/thinbd/internal/seed"
+	"github.com/thinbd/thinbd/internal/testing/seed"
 	"github.com/thinbd/thinbd/volume"
 )
 

@@ -6,7 +6,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/thinbd/thinbd/internal/seed"
+	"github.com/thinbd/thinbd/internal/testing/seed"
 	"github.com/thinbd/thinbd/volume"
 )
 

@@ -16,7 +16,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/thinbd/thinbd/internal/holder"
+	"github.com/thinbd/thinbd/internal/daemon/holder"
 )
 
 // MaxUnixPath is the longest path of a unix socket, in bytes.

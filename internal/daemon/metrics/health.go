@@ -1,6 +1,6 @@
 package metrics
 
-import "github.com/thinbd/thinbd/internal/control"
+import "github.com/thinbd/thinbd/internal/daemon/control"
 
 var healthValues = map[control.Health]float64{control.Healthy: 0, control.Degraded: 1, control.Failed: 2}
 

@@ -7,7 +7,7 @@ import (
 	"sync"
 
 	"github.com/thinbd/thinbd/backing"
-	"github.com/thinbd/thinbd/internal/aligned"
+	"github.com/thinbd/thinbd/internal/base/aligned"
 	"github.com/thinbd/thinbd/volume"
 )
 

@@ -3,8 +3,8 @@ package metrics
 import (
 	"strconv"
 
-	"github.com/thinbd/thinbd/internal/advice"
-	"github.com/thinbd/thinbd/internal/recorder"
+	"github.com/thinbd/thinbd/internal/daemon/advice"
+	"github.com/thinbd/thinbd/internal/daemon/recorder"
 )
 
 func (out scrape) advice(a advice.Advice) {

@@ -13,8 +13,8 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus/testutil/promlint"
 
-	"github.com/thinbd/thinbd/internal/advice"
-	"github.com/thinbd/thinbd/internal/recorder"
+	"github.com/thinbd/thinbd/internal/daemon/advice"
+	"github.com/thinbd/thinbd/internal/daemon/recorder"
 	"github.com/thinbd/thinbd/nbd"
 	"github.com/thinbd/thinbd/volume"
 )
@@ -79,7 +79,7 @@ func TestEachFigureHasItsName(t *testing.T) {
 }
 
 func TestTheManualListsExactlyTheseMetrics(t *testing.T) {
-	manual, err := os.ReadFile("../../docs/control.md")
+	manual, err := os.ReadFile("../../../docs/control.md")
 	if err != nil {
 		t.Fatal(err)
 	}

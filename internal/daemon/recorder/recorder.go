@@ -12,7 +12,7 @@ import (
 
 	"github.com/rs/zerolog"
 
-	"github.com/thinbd/thinbd/internal/trace"
+	"github.com/thinbd/thinbd/internal/sim/trace"
 	"github.com/thinbd/thinbd/volume"
 )
 

@@ -13,9 +13,9 @@ import (
 
 	"github.com/rs/zerolog"
 
-	"github.com/thinbd/thinbd/internal/advice"
-	"github.com/thinbd/thinbd/internal/bytesize"
-	"github.com/thinbd/thinbd/internal/recorder"
+	"github.com/thinbd/thinbd/internal/base/bytesize"
+	"github.com/thinbd/thinbd/internal/daemon/advice"
+	"github.com/thinbd/thinbd/internal/daemon/recorder"
 	"github.com/thinbd/thinbd/nbd"
 	"github.com/thinbd/thinbd/volume"
 )

@@ -5,9 +5,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/thinbd/thinbd/internal/race"
+	"github.com/thinbd/thinbd/internal/testing/race"
 
-	"github.com/thinbd/thinbd/internal/shareddata"
+	"github.com/thinbd/thinbd/internal/testing/shareddata"
 )
 
 func readShared(t *testing.T, name string) ([]Request, Info) {

@@ -11,7 +11,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/thinbd/thinbd/internal/listen"
+	"github.com/thinbd/thinbd/internal/daemon/listen"
 )
 
 // isolate gives the test a working folder and a runtime folder of its own,

@@ -2,7 +2,7 @@
 
 package reserved
 
-import "github.com/thinbd/thinbd/internal/aligned"
+import "github.com/thinbd/thinbd/internal/base/aligned"
 
 // chunkLen is how many elements or buffers are allocated at a time.
 const chunkLen = 256

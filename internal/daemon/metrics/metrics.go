@@ -11,9 +11,9 @@ import (
 	"github.com/prometheus/client_golang/prometheus/collectors"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
-	"github.com/thinbd/thinbd/internal/advice"
-	"github.com/thinbd/thinbd/internal/control"
-	"github.com/thinbd/thinbd/internal/recorder"
+	"github.com/thinbd/thinbd/internal/daemon/advice"
+	"github.com/thinbd/thinbd/internal/daemon/control"
+	"github.com/thinbd/thinbd/internal/daemon/recorder"
 	"github.com/thinbd/thinbd/nbd"
 	"github.com/thinbd/thinbd/volume"
 )

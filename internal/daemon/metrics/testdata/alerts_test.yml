@@ -1,6 +1,6 @@
 # Cases for `promtool test rules`. Each instance is named for what it shows.
 rule_files:
-  - ../../../configs/alerts.yml
+  - ../../../../configs/alerts.yml
 tests:
   - name: space
     interval: 1m

@@ -10,7 +10,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/thinbd/thinbd/internal/listen"
+	"github.com/thinbd/thinbd/internal/daemon/listen"
 )
 
 const (

@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"github.com/thinbd/thinbd/backing"
-	"github.com/thinbd/thinbd/internal/recorder"
+	"github.com/thinbd/thinbd/internal/daemon/recorder"
 	"github.com/thinbd/thinbd/nbd"
 	"github.com/thinbd/thinbd/volume"
 )
