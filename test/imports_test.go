@@ -5,6 +5,7 @@ import (
 	"go/parser"
 	"go/token"
 	"io/fs"
+	"os"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -13,26 +14,43 @@ import (
 
 const modulePrefix = "github.com/thinbd/thinbd/"
 
-// layers lists what each public package may import of this module, outside its
-// tests. docs/architecture.md has the same order.
-var layers = map[string][]string{
-	"nbd":        {},
-	"volume":     {"internal/mapping", "internal/store", "flusher", "resize", "blockcache", "backing", "internal/base/aligned"},
-	"flusher":    {"blockcache"},
-	"resize":     {"blockcache"},
-	"blockcache": {"internal/base/aligned", "internal/base/breakpoint", "internal/base/reserved"},
-	"backing":    {"internal/base/aligned"},
-
-	// These lie beneath a public package, and must not lead back up.
-	"internal/mapping":         {"blockcache", "internal/store", "backing"},
-	"internal/store":           {"backing", "internal/base/aligned"},
-	"internal/base/aligned":    {},
-	"internal/base/breakpoint": {},
-	"internal/base/reserved":   {"internal/base/aligned"},
+// floors is the table in docs/architecture.md, from the top down. A package is
+// on the floor of the folder that holds it. Outside its tests, it may
+// import only from that floor and those below, and nothing that it must not know of.
+var floors = []struct {
+	folder    string
+	ignorance []string // not even through another package
+}{
+	{"cmd", nil},
+	{"internal/daemon", []string{"github.com/spf13/cobra"}},
+	{"internal/sim", []string{"volume", "nbd"}},
+	{"nbd", []string{"volume", "internal/store", "mapping", "blockcache", "backing"}},
+	{"volume", nil},
+	{"internal/store", []string{"flusher", "resize"}},
+	{"mapping", nil},
+	{"flusher", []string{"backing", "resize"}},
+	{"resize", []string{"backing"}},
+	{"blockcache", []string{"backing"}},
+	{"backing", nil},
+	{"internal/base", nil},
 }
 
-// testOnly are the packages that no program may carry.
-var testOnly = []string{"internal/testing/hollow", "internal/testing/race", "internal/testing/seed", "internal/testing/shareddata", "internal/testing/simdisk"}
+// testOnly holds the packages that no program may carry. They may import any other.
+const testOnly = "internal/testing"
+
+const maxInternalFolders = 8
+
+func within(pkg, folder string) bool { return pkg == folder || strings.HasPrefix(pkg, folder+"/") }
+
+// floorOf returns -1 for a package that is on no floor.
+func floorOf(pkg string) int {
+	for i, floor := range floors {
+		if within(pkg, floor.folder) {
+			return i
+		}
+	}
+	return -1
+}
 
 type sourceFile struct {
 	dir    string // from the top of the checkout
@@ -59,38 +77,47 @@ func productFiles(t *testing.T) (files []sourceFile) {
 	return files
 }
 
-// importsByPackage also tells which packages are programs.
-func importsByPackage(t *testing.T) (imports map[string][]string, isProgram map[string]bool) {
+// importsByPackage names this module's packages by their folders.
+func importsByPackage(t *testing.T) map[string][]string {
 	t.Helper()
-	imports, isProgram = map[string][]string{}, map[string]bool{}
+	imports := map[string][]string{}
 	for _, file := range productFiles(t) {
-		own := imports[file.dir]
 		for _, spec := range file.syntax.Imports {
-			if name, ok := strings.CutPrefix(strings.Trim(spec.Path.Value, `"`), modulePrefix); ok && !slices.Contains(own, name) {
-				own = append(own, name)
-			}
+			imports[file.dir] = append(imports[file.dir], strings.TrimPrefix(strings.Trim(spec.Path.Value, `"`), modulePrefix))
 		}
-		imports[file.dir], isProgram[file.dir] = own, file.syntax.Name.Name == "main"
 	}
-	return imports, isProgram
+	return imports
+}
+
+// reach adds to seen all that pkg imports, directly or through this module.
+func reach(imports map[string][]string, pkg string, seen map[string]bool) map[string]bool {
+	for _, name := range imports[pkg] {
+		if !seen[name] {
+			seen[name] = true
+			reach(imports, name, seen)
+		}
+	}
+	return seen
 }
 
 func TestImportsPointDown(t *testing.T) {
-	imports, isProgram := importsByPackage(t)
-	for pkg := range layers {
-		if _, ok := imports[pkg]; !ok {
-			t.Errorf("%s is among the layers, and is not a package", pkg)
+	imports := importsByPackage(t)
+	for pkg := range imports {
+		own := floorOf(pkg)
+		if own < 0 {
+			if !within(pkg, testOnly) {
+				t.Errorf("%s is on no floor", pkg)
+			}
+			continue
 		}
-	}
-	for pkg, names := range imports {
-		allowed, layered := layers[pkg]
-		if !layered && !isProgram[pkg] && !strings.HasPrefix(pkg, "internal/") {
-			t.Errorf("%s is public, and has no place among the layers", pkg)
-		}
-		for _, name := range names {
-			if layered && !slices.Contains(allowed, name) || slices.Contains(testOnly, name) {
-				t.Errorf("%s must not import %s", pkg, name)
+		for name := range reach(imports, pkg, map[string]bool{}) {
+			unknown := slices.ContainsFunc(floors[own].ignorance, func(folder string) bool { return within(name, folder) })
+			if floor := floorOf(name); unknown || floor >= 0 && floor < own || within(name, testOnly) {
+				t.Errorf("%s must not depend on %s", pkg, name)
 			}
 		}
+	}
+	if folders, err := os.ReadDir("../internal"); err != nil || len(folders) > maxInternalFolders {
+		t.Errorf("internal/ has %d folders, and room for %d (%v)", len(folders), maxInternalFolders, err)
 	}
 }

@@ -8,7 +8,6 @@ import (
 	"go/token"
 	"go/types"
 	"io"
-	"maps"
 	"os"
 	"path"
 	"reflect"
@@ -49,8 +48,9 @@ func goNames(t *testing.T) (names []string) {
 		exports[pkg] = file
 	}
 	load := importer.ForCompiler(token.NewFileSet(), "gc", func(pkg string) (io.ReadCloser, error) { return os.Open(exports[pkg]) })
-	for _, name := range slices.Sorted(maps.Keys(layers)) {
-		if strings.HasPrefix(name, "internal/") {
+	for _, floor := range floors {
+		name := floor.folder
+		if name == "cmd" || within(name, "internal") {
 			continue
 		}
 		pkg, err := load.Import(modulePrefix + name)

@@ -1,6 +1,6 @@
 package volume
 
-import "github.com/thinbd/thinbd/internal/mapping"
+import "github.com/thinbd/thinbd/mapping"
 
 // LeafAccess is a use of a leaf of the map that the cache counts as a hit or a
 // miss of class [LeafPages]. Only a miss whose read fails has none, as it yields no ID.

@@ -4,7 +4,7 @@ package volume
 const batchPieces = 32
 
 // batch is the next few pieces of a read. Those that are neighbours in the
-// backing store are fetched as one run, even if holes part them on the disk.
+// volume are fetched as one run, even if holes part them on the disk.
 type batch struct {
 	pieces   [batchPieces]piece
 	fetches  [batchPieces]run
@@ -13,7 +13,7 @@ type batch struct {
 	packed   int64 // of those that are not holes
 }
 
-// run is one read of the backing store. The runs of a batch land end to end at
+// run is one read of the volume. The runs of a batch land end to end at
 // the start of the buffer, and spread then makes room for the holes.
 type run struct {
 	at, start, end int64

@@ -6,7 +6,7 @@ import (
 
 	"github.com/thinbd/thinbd/blockcache"
 	"github.com/thinbd/thinbd/flusher"
-	"github.com/thinbd/thinbd/internal/mapping"
+	"github.com/thinbd/thinbd/mapping"
 	"github.com/thinbd/thinbd/resize"
 )
 

@@ -9,7 +9,7 @@ import (
 // ErrCapacity is the error for a capacity that a volume cannot be given.
 var ErrCapacity = store.ErrCapacity
 
-// SetCapacity caps the bytes that the volume takes in the backing store,
+// SetCapacity sets the most bytes that the volume may take,
 // rounded down to blocks, durably. With 0, a file has no cap and a device its
 // present size. A crash leaves the old capacity or the new one.
 //
@@ -26,7 +26,7 @@ func (v *Volume) SetCapacity(bytes int64) error {
 	v.checkpointMu.Lock()
 	defer v.checkpointMu.Unlock()
 	// On a device, blocks that were trimmed just now would be in the way.
-	if v.store.Backlog().Freed {
+	if v.store.Backlog().Retired {
 		if err := v.checkpoint(false); err != nil {
 			return err
 		}

@@ -6,8 +6,8 @@ import (
 	"fmt"
 
 	"github.com/thinbd/thinbd/backing"
-	"github.com/thinbd/thinbd/internal/mapping"
 	"github.com/thinbd/thinbd/internal/store"
+	"github.com/thinbd/thinbd/mapping"
 )
 
 const (
@@ -86,7 +86,7 @@ type checker struct {
 
 func (c *checker) run(ctx context.Context) error {
 	found := c.volume.store.Findings()
-	for _, err := range found.Spared {
+	for _, err := range found.Harmless {
 		c.report.Notes = append(c.report.Notes, err.Error())
 	}
 	if found.SpaceErr != nil {
@@ -127,15 +127,15 @@ func (c *checker) add(p Problem) {
 	c.report.Problems = append(c.report.Problems, p)
 }
 
-func (c *checker) addRange(start, end store.LBN, detail string) {
+func (c *checker) addRange(start, end mapping.LBN, detail string) {
 	off, length := c.volume.bytesOf(start, end)
 	c.add(Problem{Offset: off, Length: length, Detail: detail})
 }
 
 // use audits the blocks that hold, or map, the disk from start to end.
-func (c *checker) use(what string, r store.Run, start, end store.LBN) {
+func (c *checker) use(what string, r store.Run, start, end mapping.LBN) {
 	switch c.audit.Use(r) {
-	case store.OwnedTwice:
+	case store.UsedTwice:
 		c.addRange(start, end, fmt.Sprintf("%s at block %d shares blocks with another owner", what, r.PBN))
 	case store.MarkedFree:
 		c.addRange(start, end, fmt.Sprintf("%s at block %d lies in free space", what, r.PBN))
@@ -143,15 +143,15 @@ func (c *checker) use(what string, r store.Run, start, end store.LBN) {
 	}
 }
 
-func (c *checker) page(at store.PBN, start, end store.LBN) {
+func (c *checker) page(at mapping.PBN, start, end mapping.LBN) {
 	c.use("a map page", store.Run{PBN: at, Len: 1}, start, end)
 	if c.report.TreePages++; c.progress != nil {
 		c.progress(c.report.TreePages, max(c.recorded.Pages, c.report.TreePages))
 	}
 }
 
-func (c *checker) extent(e store.Extent) {
-	c.use("data", e.Run(), e.LBN, e.End())
+func (c *checker) extent(e mapping.Extent) {
+	c.use("data", store.RunOf(e), e.LBN, e.End())
 	if size := c.volume.size.Load(); e.End() > blocksOf(0, size).end {
 		c.addRange(e.LBN, e.End(), fmt.Sprintf("data at block %d is mapped past the end of the disk", e.PBN))
 	}

@@ -1,16 +1,19 @@
 package volume
 
-import "github.com/thinbd/thinbd/internal/store"
+import (
+	"github.com/thinbd/thinbd/internal/store"
+	"github.com/thinbd/thinbd/mapping"
+)
 
 // checkpoint writes the map and free space as they are now, which empties the
-// log and releases the blocks freed so far. Requests go on meanwhile. The
+// log and releases the blocks retired so far. Requests go on meanwhile. The
 // caller holds checkpointMu, or has the volume to itself.
 func (v *Volume) checkpoint(final bool) error { return v.checkpointAt(v.size.Load(), final) }
 
 // checkpointAt is checkpoint for a disk of the given size.
 func (v *Volume) checkpointAt(size int64, final bool) error {
 	var cp *store.Checkpoint
-	err := v.tree.Freeze(func(root store.Root) (err error) {
+	err := v.tree.Freeze(func(root mapping.Root) (err error) {
 		cp, err = v.store.Cut(store.State{Size: size, Root: root}, final)
 		return err
 	})
@@ -39,7 +42,7 @@ func (v *Volume) checkpointIf(due func(store.Backlog) bool) error {
 }
 
 // releasable reports whether a checkpoint would bring free space nearer.
-func releasable(b store.Backlog) bool { return b.Freed || b.Spare }
+func releasable(b store.Backlog) bool { return b.Retired || b.Surplus }
 
 // finalCheckpoint leaves the volume clean, and no larger than it need be.
 func (v *Volume) finalCheckpoint() error {

@@ -11,8 +11,8 @@ import (
 type CreateOptions struct {
 	// Size is the disk's size in bytes, from 4096 to MaxSize.
 	Size int64
-	// Capacity caps the bytes taken in the backing store. With 0, a file has
-	// no cap and a device its size.
+	// Capacity is the most bytes that the volume may take. With 0, a file has
+	// no limit and a device its size.
 	Capacity int64
 	// Force destroys whatever the file or device holds.
 	Force bool

@@ -24,7 +24,7 @@ const (
 
 // Options say how to open a volume. Start from [DefaultOptions].
 type Options struct {
-	// ReadOnly never writes to the backing store, not even to recover.
+	// ReadOnly never writes to the volume, not even to recover.
 	ReadOnly bool
 	// Direct bypasses the host's page cache, for data and metadata.
 	Direct bool

@@ -1,15 +1,15 @@
 package volume
 
-import "github.com/thinbd/thinbd/internal/store"
+import "github.com/thinbd/thinbd/mapping"
 
 // piece is the start of a request that falls in one extent or hole.
 type piece struct {
 	length int64
-	at     int64 // its byte offset in the backing store
+	at     int64 // its byte offset in the volume
 	hole   bool
 }
 
-func pieceOf(e store.Extent, off, length int64) piece {
+func pieceOf(e mapping.Extent, off, length int64) piece {
 	return piece{min(length, e.End().Offset()-off), e.PBN.Offset() + off%blockSize, e.Hole()}
 }
 

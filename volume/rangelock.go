@@ -4,18 +4,18 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/thinbd/thinbd/internal/store"
+	"github.com/thinbd/thinbd/mapping"
 )
 
 // span is the blocks in [start, end).
-type span struct{ start, end store.LBN }
+type span struct{ start, end mapping.LBN }
 
 // blocksOf returns the blocks that the given bytes touch.
 func blocksOf(off, length int64) span {
-	return span{store.LBN(off / blockSize), store.LBN((off + length + blockSize - 1) / blockSize)}
+	return span{mapping.LBN(off / blockSize), mapping.LBN((off + length + blockSize - 1) / blockSize)}
 }
 
-func (s span) len() store.Blocks { return store.Blocks(s.end - s.start) }
+func (s span) len() mapping.Blocks { return mapping.Blocks(s.end - s.start) }
 
 type lockMode bool
 

@@ -9,8 +9,8 @@ import (
 	"time"
 
 	"github.com/thinbd/thinbd/backing"
-	"github.com/thinbd/thinbd/internal/mapping"
 	"github.com/thinbd/thinbd/internal/store"
+	"github.com/thinbd/thinbd/mapping"
 )
 
 // recover applies the log to the last checkpoint's tree. Like any change, that
@@ -18,7 +18,7 @@ import (
 // run again. A new checkpoint then marks the volume as open.
 func (v *Volume) recover(found store.Findings) error {
 	start := time.Now()
-	for _, err := range found.Spared {
+	for _, err := range found.Harmless {
 		v.log.Warn().Err(err).Msg("passed over a torn or damaged block")
 	}
 	if found.LogErr != nil {
@@ -67,8 +67,8 @@ func (v *Volume) rebuildSpace() error {
 		}
 	}
 	err := v.tree.Walk(context.Background(), mapping.Visitor{
-		Page:   func(at store.PBN, _, _ store.LBN) { restore(store.Run{PBN: at, Len: 1}) },
-		Extent: func(e store.Extent) { restore(e.Run()) },
+		Page:   func(at mapping.PBN, _, _ mapping.LBN) { restore(store.Run{PBN: at, Len: 1}) },
+		Extent: func(e mapping.Extent) { restore(store.RunOf(e)) },
 		Fault:  func(err *mapping.PageError) { fault = err },
 	})
 	if err := cmp.Or(err, fault); err != nil {
@@ -92,7 +92,7 @@ func (v *Volume) replay() error {
 // redo applies one change. A read-only volume passes over pages that it cannot
 // read, and gives up their ranges. A writable one must not: the damage may lie
 // in a cable, and its checkpoint would drop those changes for good.
-func (v *Volume) redo(e store.Extent) (store.Blocks, error) {
+func (v *Volume) redo(e mapping.Extent) (mapping.Blocks, error) {
 	for rest := e; ; {
 		done, err := v.tree.Set(rest)
 		page, ok := errors.AsType[*mapping.PageError](err)
@@ -102,7 +102,7 @@ func (v *Volume) redo(e store.Extent) (store.Blocks, error) {
 		if v.outdated.add(page); page.End >= e.End() {
 			return e.Len, nil
 		}
-		rest = e.After(store.Blocks(page.End - e.LBN))
+		rest = e.After(mapping.Blocks(page.End - e.LBN))
 	}
 }
 
@@ -111,7 +111,7 @@ func (v *Volume) redo(e store.Extent) (store.Blocks, error) {
 type outdated []*mapping.PageError
 
 func (o *outdated) add(page *mapping.PageError) {
-	i, found := slices.BinarySearchFunc(*o, page.Start, func(p *mapping.PageError, start store.LBN) int { return cmp.Compare(p.Start, start) })
+	i, found := slices.BinarySearchFunc(*o, page.Start, func(p *mapping.PageError, start mapping.LBN) int { return cmp.Compare(p.Start, start) })
 	if !found {
 		*o = slices.Insert(*o, i, page)
 	} else if page.End > (*o)[i].End {
@@ -120,7 +120,7 @@ func (o *outdated) add(page *mapping.PageError) {
 }
 
 // check returns the error of a part that overlaps e, or nil.
-func (o outdated) check(e store.Extent) error {
+func (o outdated) check(e mapping.Extent) error {
 	for _, page := range o {
 		if page.Start < e.End() && e.LBN < page.End {
 			return page

@@ -12,10 +12,10 @@ import (
 	"testing"
 	"time"
 
-	"github.com/thinbd/thinbd/internal/mapping"
 	"github.com/thinbd/thinbd/internal/store"
 	"github.com/thinbd/thinbd/internal/testing/seed"
 	"github.com/thinbd/thinbd/internal/testing/simdisk"
+	"github.com/thinbd/thinbd/mapping"
 )
 
 func (r *rig) checkpointNow() error {

@@ -5,8 +5,7 @@ import (
 
 	"github.com/thinbd/thinbd/blockcache"
 	"github.com/thinbd/thinbd/flusher"
-	"github.com/thinbd/thinbd/internal/mapping"
-	"github.com/thinbd/thinbd/internal/store"
+	"github.com/thinbd/thinbd/mapping"
 	"github.com/thinbd/thinbd/resize"
 )
 
@@ -24,15 +23,15 @@ type Stats struct {
 	MappedBytes   int64 // the part of the disk that is not a hole
 	Extents       int64
 	TreePages     int64
-	Capacity      int64 // the most to take of the backing store; 0 for no cap
-	UsedBytes     int64 // data, metadata and reserve in the backing store
+	Capacity      int64 // the most that the volume may take; 0 for no limit
+	UsedBytes     int64 // data, metadata and reserve
 	HostBytes     int64 // what the host has allocated for the file
 	Clean         bool  // it had been closed before this open
 	ReadOnly      bool
 	Unrecovered   error // the damage that kept a read-only open from applying all the log, or nil
 	Err           error // why it has stopped taking writes, or nil
 
-	// These say what is wrong with the backing store now, or are nil.
+	// These say what is wrong with the host now, or are nil.
 	NoSpace   error // why writes that need space are refused; it wraps ENOSPC, EDQUOT or EFBIG
 	Misplaced error // why the path that was opened no longer names the volume
 	IOError   error // the last read or write that failed, until 30 s have passed and another has succeeded
@@ -41,7 +40,7 @@ type Stats struct {
 
 	// Counts since this open.
 	Checkpoints  int64
-	Syncs        int64 // of the backing store
+	Syncs        int64 // that the host was asked for
 	DamagedReads int64 // requests that met a damaged map page
 
 	CacheSize, CacheMax int64
@@ -74,7 +73,7 @@ func (v *Volume) Stats() Stats {
 		HostBytes:     space.Host,
 		Clean:         v.store.Findings().Clean,
 		ReadOnly:      v.opts.ReadOnly,
-		Unrecovered:   cmp.Or(v.store.Findings().LogErr, v.outdated.check(store.Extent{Len: store.Blocks(store.MaxLBN)})),
+		Unrecovered:   cmp.Or(v.store.Findings().LogErr, v.outdated.check(mapping.Extent{Len: mapping.Blocks(mapping.MaxLBN)})),
 		Err:           v.store.Err(),
 		Checkpoints:   v.checkpoints.Load(),
 		Syncs:         space.Syncs,

@@ -7,7 +7,7 @@ import (
 	"github.com/thinbd/thinbd/internal/store"
 )
 
-// releaseDelay is how long freed blocks wait for the checkpoint that releases
+// releaseDelay is how long retired blocks wait for the checkpoint that releases
 // them, so that a burst of trims shares one.
 const releaseDelay = time.Second
 
@@ -27,7 +27,7 @@ func (v *Volume) startUpkeep() {
 	v.upkeep.Go(func() {
 		defer close(untidy)
 		if err := v.maintain(ctx, untidy); err != nil {
-			v.log.Error().Err(err).Msg("writes are refused from now on; mend the backing store and start again")
+			v.log.Error().Err(err).Msg("writes are refused from now on; mend the host and start again")
 		}
 	})
 }
@@ -35,16 +35,16 @@ func (v *Volume) startUpkeep() {
 // maintain syncs and checkpoints when the store's backlog asks for it, until
 // ctx ends or the store fails. With no backlog it has no timer running.
 func (v *Volume) maintain(ctx context.Context, untidy chan<- struct{}) error {
-	var aged, freed <-chan time.Time
+	var aged, retired <-chan time.Time
 	var alarm spaceAlarm
 	for v.store.Err() == nil {
 		b := v.store.Backlog()
 		alarm.observe(&v.log, b.Used, b.Capacity)
-		if aged == nil && (b.Unsynced || b.Spare) {
+		if aged == nil && (b.Unsynced || b.Surplus) {
 			aged = time.After(v.opts.DirtyAge)
 		}
-		if freed == nil && b.Freed {
-			freed = time.After(releaseDelay)
+		if retired == nil && b.Retired {
+			retired = time.After(releaseDelay)
 		}
 		if b.Untidy {
 			select {
@@ -62,12 +62,12 @@ func (v *Volume) maintain(ctx context.Context, untidy chan<- struct{}) error {
 		case <-ctx.Done():
 			return nil
 		case <-v.store.Wake():
-		case <-freed:
-			freed = nil
-			_ = v.checkpointIf(func(b store.Backlog) bool { return b.Freed })
+		case <-retired:
+			retired = nil
+			_ = v.checkpointIf(func(b store.Backlog) bool { return b.Retired })
 		case <-aged:
 			aged = nil
-			_ = v.checkpointIf(func(b store.Backlog) bool { return b.Spare })
+			_ = v.checkpointIf(func(b store.Backlog) bool { return b.Surplus })
 			if v.store.Backlog().Unsynced {
 				_ = v.store.Sync()
 			}

@@ -8,8 +8,8 @@
 // A *Volume is a backend for package nbd. Shut that server down before
 // [Volume.Close].
 //
-// Errors wrap a syscall.Errno where one says it: ENOSPC for a full backing
-// store or a write past the end, EROFS for a read-only volume, EINVAL for a
+// Errors wrap a syscall.Errno where one says it: ENOSPC for a full volume
+// or host or a write past the end, EROFS for a read-only volume, EINVAL for a
 // bad range. Package backing has the other causes.
 package volume
 
@@ -27,8 +27,8 @@ import (
 	"github.com/thinbd/thinbd/backing"
 	"github.com/thinbd/thinbd/blockcache"
 	"github.com/thinbd/thinbd/flusher"
-	"github.com/thinbd/thinbd/internal/mapping"
 	"github.com/thinbd/thinbd/internal/store"
+	"github.com/thinbd/thinbd/mapping"
 	"github.com/thinbd/thinbd/resize"
 )
 
@@ -224,7 +224,7 @@ func (v *Volume) explain(err error) error {
 }
 
 // bytesOf returns the part of the disk that the blocks in [start, end) make up.
-func (v *Volume) bytesOf(start, end store.LBN) (off, length int64) {
+func (v *Volume) bytesOf(start, end mapping.LBN) (off, length int64) {
 	size := v.size.Load()
 	off = min(start.Offset(), size)
 	return off, min(end.Offset(), size) - off

@@ -10,7 +10,7 @@ import (
 	"github.com/thinbd/thinbd/internal/store"
 )
 
-// watchDelay is how long after a request the backing store is probed. An idle
+// watchDelay is how long after a request the host is probed. An idle
 // volume never is.
 const watchDelay = time.Second
 
@@ -71,7 +71,7 @@ func (v *Volume) observeHealth() store.Health {
 	}
 	report(w.logged.NoSpace, now.NoSpace, zerolog.WarnLevel, "there is no space for new data", "there is space for new data again")
 	report(w.logged.Misplaced, now.Misplaced, zerolog.ErrorLevel, "writes no longer reach the volume's path", "the volume is back at its path")
-	report(w.logged.IO, now.IO, zerolog.ErrorLevel, "the backing store is failing", "the backing store works again")
+	report(w.logged.IO, now.IO, zerolog.ErrorLevel, "the host is failing", "the host works again")
 	w.logged = now
 	return now
 }

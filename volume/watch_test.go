@@ -44,7 +44,7 @@ func TestAFailingDeviceIsReportedUntilItWorksAgain(t *testing.T) {
 					t.Errorf("%v, %+v: %v", op, step, err)
 				}
 			}
-			if text := log.String(); strings.Count(text, `store is failing"`) != 1 || strings.Count(text, "works again") != 1 {
+			if text := log.String(); strings.Count(text, `host is failing"`) != 1 || strings.Count(text, "works again") != 1 {
 				t.Errorf("the log has:\n%s", text)
 			}
 		})

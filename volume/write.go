@@ -5,6 +5,7 @@ import (
 
 	"github.com/thinbd/thinbd/internal/base/aligned"
 	"github.com/thinbd/thinbd/internal/store"
+	"github.com/thinbd/thinbd/mapping"
 )
 
 // WriteAt implements io.WriterAt. Mapped blocks are overwritten in place, and
@@ -108,7 +109,7 @@ func (v *Volume) fill(p []byte, off int64) error {
 			err = v.fillPartial(p[:n], off)
 		} else {
 			n = len(p) - len(p)%blockSize
-			err = v.fillBlocks(p[:n], store.LBN(off/blockSize))
+			err = v.fillBlocks(p[:n], mapping.LBN(off/blockSize))
 		}
 		if err != nil {
 			return err
@@ -125,12 +126,12 @@ func (v *Volume) fillPartial(p []byte, off int64) error {
 	block := chunk[:blockSize]
 	clear(block)
 	copy(block[off%blockSize:], p)
-	return v.fillBlocks(block, store.LBN(off/blockSize))
+	return v.fillBlocks(block, mapping.LBN(off/blockSize))
 }
 
 // fillBlocks is the first write of whole blocks: it allocates, writes, and
 // only then maps. The log relies on that order.
-func (v *Volume) fillBlocks(p []byte, lbn store.LBN) error {
+func (v *Volume) fillBlocks(p []byte, lbn mapping.LBN) error {
 	for len(p) > 0 {
 		e, err := v.writeNew(p, lbn)
 		for rounds := 0; err != nil && v.seekSpace(err, &rounds); {
@@ -141,7 +142,7 @@ func (v *Volume) fillBlocks(p []byte, lbn store.LBN) error {
 		}
 		v.flusher.Throttle()
 		if done, err := v.tree.Set(e); err != nil {
-			v.store.Abandon(e.After(done).Run())
+			v.store.Abandon(store.RunOf(e.After(done)))
 			return err
 		}
 		p, lbn = p[e.Len.Bytes():], e.End()
@@ -150,13 +151,13 @@ func (v *Volume) fillBlocks(p []byte, lbn store.LBN) error {
 }
 
 // writeNew writes a prefix of p to blocks that nothing points to yet.
-func (v *Volume) writeNew(p []byte, lbn store.LBN) (store.Extent, error) {
-	e, err := v.store.Allocate(lbn, store.Blocks(len(p)/blockSize))
+func (v *Volume) writeNew(p []byte, lbn mapping.LBN) (mapping.Extent, error) {
+	e, err := v.store.Allocate(lbn, mapping.Blocks(len(p)/blockSize))
 	if err != nil {
 		return e, err
 	}
 	if err := v.store.WriteData(p[:e.Len.Bytes()], e.PBN.Offset()); err != nil {
-		v.store.Abandon(e.Run())
+		v.store.Abandon(store.RunOf(e))
 		return e, err
 	}
 	return e, nil

@@ -4,7 +4,7 @@ import (
 	"syscall"
 
 	"github.com/thinbd/thinbd/internal/base/aligned"
-	"github.com/thinbd/thinbd/internal/store"
+	"github.com/thinbd/thinbd/mapping"
 )
 
 // Zero makes the given bytes read as zeros, and frees every block that it
@@ -76,6 +76,6 @@ func (v *Volume) zeroPartial(off, length int64) error {
 
 func (v *Volume) unmap(s span) error {
 	v.flusher.Throttle()
-	_, err := v.tree.Set(store.Extent{LBN: s.start, Len: s.len()})
+	_, err := v.tree.Set(mapping.Extent{LBN: s.start, Len: s.len()})
 	return err
 }

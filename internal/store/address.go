@@ -4,42 +4,33 @@ import (
 	"slices"
 
 	"github.com/thinbd/thinbd/backing"
+	"github.com/thinbd/thinbd/mapping"
 )
 
 const (
 	blockSize = backing.BlockSize
 
-	// MaxSize is the largest virtual disk, in bytes.
+	// MaxSize is the largest disk, in bytes.
 	MaxSize = 1 << 50
-	// maxPBN bounds the backing store: every block on it has a lower number.
+	// maxPBN bounds the volume: every block of it has a lower number.
 	maxPBN PBN = 1 << 36
-	// MaxLBN bounds the virtual disk: every block of it has a lower number.
-	MaxLBN LBN = MaxSize / blockSize
 )
 
-// LBN numbers a block of the virtual disk.
-type LBN uint64
+// The store speaks of blocks in the map's terms, and uses nothing else of it.
+type (
+	// LBN numbers a block of the disk.
+	LBN = mapping.LBN
+	// PBN numbers a block of the volume.
+	PBN = mapping.PBN
+	// Blocks is a length in blocks.
+	Blocks = mapping.Blocks
+	// Extent maps blocks of the disk to blocks of the volume.
+	Extent = mapping.Extent
+	// Generation numbers a checkpoint.
+	Generation = mapping.Generation
+)
 
-// PBN numbers a block of the backing store.
-type PBN uint64
-
-// Blocks is a length in blocks.
-type Blocks uint64
-
-// Generation numbers a checkpoint. A metadata block carries the generation of
-// the first checkpoint that can refer to it.
-type Generation uint64
-
-// Offset returns where the block starts on the virtual disk, in bytes.
-func (l LBN) Offset() int64 { return int64(l) * blockSize }
-
-// Offset returns where the block starts in the backing store, in bytes.
-func (p PBN) Offset() int64 { return int64(p) * blockSize }
-
-// Bytes returns the length in bytes.
-func (n Blocks) Bytes() int64 { return int64(n) * blockSize }
-
-// Run is a range of the backing store.
+// Run is a range of the volume.
 type Run struct {
 	PBN PBN
 	Len Blocks
@@ -52,39 +43,14 @@ func (r Run) overlaps(other Run) bool { return max(r.PBN, other.PBN) < min(r.end
 // blocksIn returns how many blocks it takes to hold so many bytes.
 func blocksIn(bytes int64) PBN { return PBN((bytes + blockSize - 1) / blockSize) }
 
-// Contains reports whether part is a non-empty part of r.
-func (r Run) Contains(part Run) bool { return part.within(r.PBN, r.end()) }
-
 // within reports whether r is a non-empty part of [lo, hi). It is safe against
 // overflow, for runs read from the device.
 func (r Run) within(lo, hi PBN) bool {
 	return r.Len > 0 && r.PBN >= lo && r.PBN < hi && r.Len <= Blocks(hi-r.PBN)
 }
 
-// Extent maps Len blocks of the virtual disk to as many of the backing store.
-// With a PBN of 0, where the first superblock lives, it describes a hole.
-type Extent struct {
-	LBN LBN
-	PBN PBN
-	Len Blocks
-}
-
-// End returns the first block after the extent.
-func (e Extent) End() LBN { return e.LBN + LBN(e.Len) }
-
-// Hole reports whether the extent is unmapped.
-func (e Extent) Hole() bool { return e.PBN == 0 }
-
-// After returns what is left of the extent without its first n blocks.
-func (e Extent) After(n Blocks) Extent {
-	if !e.Hole() {
-		e.PBN += PBN(n)
-	}
-	return Extent{e.LBN + LBN(n), e.PBN, e.Len - n}
-}
-
-// Run returns the extent's place in the backing store.
-func (e Extent) Run() Run { return Run{e.PBN, e.Len} }
+// RunOf returns an extent's place in the volume.
+func RunOf(e Extent) Run { return Run{e.PBN, e.Len} }
 
 // runsOf returns the runs that the blocks make up, in ascending order.
 func runsOf(blocks []PBN) (runs []Run) {

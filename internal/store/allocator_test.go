@@ -33,7 +33,7 @@ func (p *placer) write(lbn LBN, n Blocks) bool {
 			p.t.Fatalf("%d blocks were placed at %+v", n, r)
 		}
 		p.seen.add(r)
-		p.extents = append(p.extents, Extent{lbn, r.PBN, r.Len})
+		p.extents = append(p.extents, Extent{LBN: lbn, PBN: r.PBN, Len: r.Len})
 		lbn, n = lbn+LBN(r.Len), n-r.Len
 	}
 	return true
@@ -44,7 +44,7 @@ func (p *placer) coalesced() int {
 	slices.SortFunc(p.extents, func(a, b Extent) int { return cmp.Compare(a.LBN, b.LBN) })
 	count := 1
 	for i, e := range p.extents[1:] {
-		if before := p.extents[i]; before.End() != e.LBN || before.Run().end() != e.PBN {
+		if before := p.extents[i]; before.End() != e.LBN || RunOf(before).end() != e.PBN {
 			count++
 		}
 	}
@@ -149,8 +149,8 @@ func TestEveryBlockCanBeHadAgainAndAgain(t *testing.T) {
 			if r.IntN(2) == 0 {
 				return false
 			}
-			p.put(e.Run())
-			p.seen.remove(e.Run())
+			p.put(RunOf(e))
+			p.seen.remove(RunOf(e))
 			return true
 		})
 	}

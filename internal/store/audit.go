@@ -17,14 +17,14 @@ type Verdict uint8
 // The verdicts.
 const (
 	Sound      Verdict = iota
-	OwnedTwice         // something else uses a block of it
+	UsedTwice          // something else uses a block of it
 	MarkedFree         // a block of it could be handed out again
 )
 
 // NewAudit starts an audit that has seen the store's own blocks.
 func (s *Store) NewAudit() *Audit {
 	s.mu.Lock()
-	own := slices.Concat(s.spaceMapBlocks(), s.reserve.free, s.reserve.retired, s.reserve.cooling)
+	own := slices.Concat(s.spaceMapBlocks(), s.reserve.reserved, s.reserve.retired, s.reserve.releasing)
 	s.mu.Unlock()
 	a := &Audit{store: s}
 	a.seen.add(Run{0, Blocks(s.fixed.firstFree())})
@@ -42,7 +42,7 @@ func (a *Audit) Use(r Run) Verdict {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	switch {
-	case r.PBN >= maxPBN && s.scratch != nil:
+	case r.PBN >= maxPBN && s.readOnly:
 		return Sound
 	case !r.within(0, s.space.end):
 		return MarkedFree
@@ -51,20 +51,20 @@ func (a *Audit) Use(r Run) Verdict {
 	a.seen.add(r)
 	switch {
 	case twice:
-		return OwnedTwice
-	case s.found.SpaceErr == nil && !s.space.owned.hasAll(r):
+		return UsedTwice
+	case s.found.SpaceErr == nil && !s.space.used.hasAll(r):
 		return MarkedFree
 	}
 	return Sound
 }
 
-// Leaks calls report for each run that is owned and was not used.
+// Leaks calls report for each run that counts as used, and that Use was not told of.
 func (a *Audit) Leaks(report func(Run)) {
 	s := a.store
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	for owned := s.space.owned.nextRun(0, s.space.end, true); owned.Len > 0; owned = s.space.owned.nextRun(owned.end(), s.space.end, true) {
-		for leak := a.seen.nextRun(owned.PBN, owned.end(), false); leak.Len > 0; leak = a.seen.nextRun(leak.end(), owned.end(), false) {
+	for used := s.space.used.nextRun(0, s.space.end, true); used.Len > 0; used = s.space.used.nextRun(used.end(), s.space.end, true) {
+		for leak := a.seen.nextRun(used.PBN, used.end(), false); leak.Len > 0; leak = a.seen.nextRun(leak.end(), used.end(), false) {
 			report(leak)
 		}
 	}

@@ -4,8 +4,8 @@ package store
 type Backlog struct {
 	Unsynced bool // map changes exist only in memory: Sync
 	Crowded  bool // the log or the page budget is half used: checkpoint now
-	Freed    bool // a checkpoint would release freed data blocks
-	Spare    bool // checkpoints would release unneeded metadata blocks
+	Retired  bool // a checkpoint would release retired blocks
+	Surplus  bool // checkpoints would release unneeded metadata blocks
 	Untidy   bool // the host may hold space that is not needed: Sweep
 
 	// Used and Capacity are as in Stats. Wake tells of each percent that Used gains.
@@ -20,10 +20,10 @@ func (s *Store) Backlog() Backlog {
 	return Backlog{
 		Unsynced: s.unsyncedKnown,
 		Crowded:  s.logHalfFull() || s.reserve.consumed >= s.pageBudget(),
-		Freed:    len(s.space.freed) > 0,
-		Spare:    s.spareReserve(0) > 0,
+		Retired:  len(s.space.retired) > 0,
+		Surplus:  s.surplus(0) > 0,
 		Untidy:   s.untidy,
-		Used:     s.space.owned.count.Bytes(),
+		Used:     s.space.used.count.Bytes(),
 		Capacity: s.space.capacity(),
 	}
 }

@@ -93,7 +93,7 @@ func readBlock(dev backing.Device, block []byte, kind blockKind, at PBN) error {
 	}
 	switch err := readAll(dev, block, at.Offset()); {
 	case errors.Is(err, io.ErrUnexpectedEOF):
-		return damaged(kind, at, "past the end of the backing store")
+		return damaged(kind, at, "past the end of the volume")
 	case err != nil:
 		return fmt.Errorf("read %s at block %d: %w", kind, at, err)
 	}

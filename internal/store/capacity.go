@@ -32,12 +32,12 @@ func (s *Store) SetCapacity(bytes int64) error {
 	defer s.mu.Unlock()
 	sp := &s.space
 	switch {
-	case Blocks(limit) < sp.owned.count:
-		return fmt.Errorf("%w: %d bytes is less than the %d that are used; give at least that", ErrCapacity, limit.Offset(), sp.owned.count.Bytes())
+	case Blocks(limit) < sp.used.count:
+		return fmt.Errorf("%w: %d bytes is less than the %d that are used; give at least that", ErrCapacity, limit.Offset(), sp.used.count.Bytes())
 	case info.Fixed && limit < sp.top:
 		// The rest of a device may be given another use. A file's blocks can stay where they are.
 		return fmt.Errorf("%w: the first %d bytes of the device have blocks in use, and none is ever moved; give at least that", ErrCapacity, sp.top.Offset())
-	case s.scratch != nil:
+	case s.readOnly:
 		return nil
 	case info.Fixed:
 		sp.unpunched.remove(Run{limit, Blocks(maxPBN - limit)})

@@ -40,7 +40,7 @@ func TestAWriteInFlightMayEndBeyondALoweredCapacity(t *testing.T) {
 	must(t, s.SetCapacity(2<<20))
 	checkpoint(t, s)
 	must(t, s.WriteData(make([]byte, e.Len.Bytes()), e.PBN.Offset()))
-	s.Mapped(e)
+	s.Log(e)
 	must(t, s.Sync())
 
 	s, err = store.Open(disk.Open(), false)

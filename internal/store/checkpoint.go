@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/thinbd/thinbd/internal/base/aligned"
+	"github.com/thinbd/thinbd/mapping"
 )
 
 // releaseBatch bounds how long a commit holds up requests, as a trim can free millions of runs.
@@ -13,7 +14,7 @@ const releaseBatch = 1024
 // State is what a checkpoint records for the layers above.
 type State struct {
 	Size int64 // of the virtual disk, in bytes
-	Root Root
+	Root mapping.Root
 }
 
 // Checkpoint is a state that has been cut and is yet to be committed.
@@ -21,7 +22,6 @@ type Checkpoint struct {
 	sb    superblock
 	gen   Generation
 	space spaceImage
-	freed []Run
 }
 
 // Cut closes the present generation. It does no I/O. No map change may be under
@@ -34,13 +34,13 @@ func (s *Store) Cut(state State, final bool) (*Checkpoint, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.shedReserve()
-	// Admit keeps the floor free, so only a damaged volume can lack this.
-	if len(s.reserve.free) < s.spaceMapCost() {
+	// Admit keeps a checkpoint's share reserved, so only a damaged volume can lack this.
+	if len(s.reserve.reserved) < s.spaceMapCost() {
 		return nil, s.Fail(errors.New("the metadata reserve cannot hold a checkpoint"))
 	}
 	s.log.seal()
 
-	cp := &Checkpoint{sb: s.fixed, gen: Generation(s.gen.Add(1) - 1), freed: s.space.freed}
+	cp := &Checkpoint{sb: s.fixed, gen: Generation(s.gen.Add(1) - 1)}
 	cp.space = s.captureSpace(cp.gen)
 	cp.sb.Size, cp.sb.Root = state.Size, state.Root
 	cp.sb.LogStart, cp.sb.End = s.log.head, s.space.end
@@ -53,14 +53,14 @@ func (s *Store) Cut(state State, final bool) (*Checkpoint, error) {
 	switch {
 	case len(s.replay.stretches) > 0:
 		cp.sb.Flags, cp.sb.Replayed, cp.sb.LogStart = flagReplaying, s.replay.done, s.fixed.LogStart
-	case final && len(cp.freed) == 0 && s.space.unpunched.count == 0 && s.sweep.next >= s.sweep.end && !s.sweepOwed:
+	case final && len(s.space.retired) == 0 && s.space.unpunched.count == 0 && s.sweep.next >= s.sweep.end && !s.sweepOwed:
 		cp.sb.Flags = flagClean | flagPunched
 	case final:
 		cp.sb.Flags = flagClean
 	}
 
-	s.space.freed, s.releasing = nil, len(cp.freed) > 0
-	s.reserve.cooling, s.reserve.retired, s.reserve.consumed = s.reserve.retired, nil, 0
+	s.space.releasing, s.space.retired = s.space.retired, nil
+	s.reserve.releasing, s.reserve.retired, s.reserve.consumed = s.reserve.retired, nil, 0
 	s.replaying, s.cutting = len(s.replay.stretches) > 0, true
 	return cp, nil
 }
@@ -93,7 +93,7 @@ func (s *Store) Commit(cp *Checkpoint) error {
 
 	// 3. Neither copy leads to the previous checkpoint now. What only it
 	// needed, blocks and log slots, can be used again.
-	for runs := range slices.Chunk(cp.freed, releaseBatch) {
+	for runs := range slices.Chunk(s.space.releasing, releaseBatch) {
 		s.mu.Lock()
 		for _, r := range runs {
 			s.space.release(r)
@@ -103,9 +103,9 @@ func (s *Store) Commit(cp *Checkpoint) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.log.tail = max(s.log.tail, cp.sb.LogStart)
-	s.reserve.free, s.reserve.cooling = append(s.reserve.free, s.reserve.cooling...), nil
+	s.reserve.reserved, s.reserve.releasing = append(s.reserve.reserved, s.reserve.releasing...), nil
 	s.space.limit = s.nextLimit
-	s.cutting, s.releasing, s.untidy = false, false, true
+	s.space.releasing, s.cutting, s.untidy = nil, false, true
 	s.notify()
 	return nil
 }

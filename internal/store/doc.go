@@ -8,16 +8,40 @@
 //
 // docs/format.md has the byte layouts. All I/O goes through a [backing.Device].
 //
-// A block after the log goes round this cycle:
+// # The states of a block
 //
-//	free ──Allocate──▶ in flight ──Mapped──▶ owned ──Free──▶ freed
-//	 ▲                     │                                   │
-//	 ├───────Abandon───────┘                                   │
-//	 └───────────────────────Cut, Commit───────────────────────┘
+// Each block after the log is in one of these states. Data goes round on the
+// left, and metadata, which is map pages and the space map, on the right.
 //
-// A freed block waits for a checkpoint because until then the previous one
-// still points to it. It is then free, and also unpunched until it is used
-// again or Reclaim offers its space to the host. Metadata blocks come from
-// a reserve that the host has really allocated, and return to it, so that a
-// full host cannot stop a trim, a checkpoint or a recovery.
+//	┌─────▶ free ───────────── replenish ─────────────▶ reserved ◀─────────┐
+//	│       │  ▲                                        │   │              │
+//	│ Allocate Abandon                                  │   NewPage, Cut   │
+//	│       ▼  │                                        │   ▼              │
+//	│     allocated                                     │ metadata         │
+//	│       │                                           │   │              │
+//	│      Log                                          │   RetirePage,    │
+//	│       ▼                                           │   Cut            │
+//	│      data                                         │   │              │
+//	│       │                                           │   │              │
+//	│     Retire    ┌──── shedReserve, lowerReserve ────┘   │              │
+//	│       ▼       ▼                                       ▼              │
+//	│        retired ◀─────────── shedReserve ────────── retired           │
+//	│       │                                               │              │
+//	│      Cut                                             Cut             │
+//	│       ▼                                               ▼              │
+//	│    releasing                                      releasing          │
+//	│       │                                               │              │
+//	└─ Commit                                               Commit ────────┘
+//
+// So a block that a trim or a change of the map lets go of is used again only
+// after the next checkpoint has been committed. Until then the previous
+// checkpoint, from which a recovery would start, still points to it.
+//
+// The reserved, retired and releasing blocks on the right are the reserve. The host has really allocated its blocks,
+// so that a full host cannot stop a trim, a checkpoint or a recovery.
+//
+// Three sets cut across the states. A block is taken unless it is free. It is
+// used if it is data or on the right-hand side; the space map records that set.
+// A free block is unpunched from its Commit until it is allocated again, or
+// Reclaim offers its space to the host.
 package store

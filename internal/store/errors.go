@@ -6,19 +6,17 @@ import (
 	"syscall"
 
 	"github.com/thinbd/thinbd/backing"
+	"github.com/thinbd/thinbd/mapping"
 )
 
 // ErrNoRoom means that the log or the metadata reserve is full for now.
 // [Store.MakeRoom] or a checkpoint cures it.
-var ErrNoRoom = errors.New("no room for a map change before the next checkpoint")
+var ErrNoRoom = mapping.ErrNoRoom
 
-// IsNoSpace reports whether err says that the backing store is full.
+// IsNoSpace reports whether err says that the volume or its host is full.
 func IsNoSpace(err error) bool {
 	return errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) || errors.Is(err, syscall.EFBIG)
 }
-
-// DamagedPage returns an ErrDamaged that names a map page and what is wrong with it.
-func DamagedPage(at PBN, why string) error { return damaged(kindPage, at, why) }
 
 // damaged returns an ErrDamaged that names the block and what is wrong with it.
 func damaged(kind blockKind, at PBN, why string) error {

@@ -92,7 +92,7 @@ type refusal struct {
 // headroom returns a figure that rises with the space whose lack is err.
 func (s *Store) headroom(err error) int64 {
 	s.mu.Lock()
-	room := Blocks(s.space.limit).Bytes() - s.space.owned.count.Bytes()
+	room := Blocks(s.space.limit).Bytes() - s.space.used.count.Bytes()
 	s.mu.Unlock()
 	if errors.Is(err, syscall.ENOSPC) && !errors.Is(err, ErrAtCapacity) {
 		room += s.host.Free()
@@ -110,7 +110,7 @@ func (s *Store) noSpace() error {
 		return explainRefusal(r.err)
 	}
 	s.mu.Lock()
-	used, limit, atCapacity := s.space.owned.count, Blocks(s.space.limit), s.space.errFull()
+	used, limit, atCapacity := s.space.used.count, Blocks(s.space.limit), s.space.errFull()
 	s.mu.Unlock()
 	if used >= limit {
 		return atCapacity

@@ -22,7 +22,7 @@ type Health struct {
 // Health returns what is wrong now. It reads and writes no block.
 func (s *Store) Health() Health {
 	h := Health{IO: s.faults.current()}
-	if s.scratch == nil {
+	if !s.readOnly {
 		h.NoSpace, h.Misplaced = s.noSpace(), s.host.Misplaced()
 	}
 	return h
@@ -57,9 +57,9 @@ func (s *Store) checkIdentity() error {
 	switch {
 	case errors.Is(err, backing.ErrNotVolume), errors.Is(err, backing.ErrNewerFormat),
 		err == nil && (found.newest.ID != s.fixed.ID || found.gen != s.durableGen && found.faults == [superblockCopies]error{}):
-		return s.lose(errors.New("something else has overwritten the backing store, whose superblock is no longer this volume's"))
+		return s.lose(errors.New("something else has overwritten the volume's file or device, whose superblock is no longer this volume's"))
 	case s.lostLastFlush():
-		return s.lose(errors.New("something else has overwritten the backing store, whose log lacks the last flush"))
+		return s.lose(errors.New("something else has overwritten the volume's file or device, whose log lacks the last flush"))
 	default:
 		s.faults.note(reading, err)
 		return nil
@@ -129,7 +129,7 @@ func (f *faults) current() error {
 	defer f.mu.Unlock()
 	for d, what := range [...]string{reading: "reads", writing: "writes"} {
 		if last := f.last[d]; last.err != nil && (f.unhealed[d].Load() || time.Since(last.at) < faultHold) {
-			return fmt.Errorf("the backing store is failing %s: %w", what, last.err)
+			return fmt.Errorf("the host is failing %s: %w", what, last.err)
 		}
 	}
 	return nil

@@ -61,10 +61,10 @@ func hostOf(dev backing.Device, info backing.DeviceInfo) host {
 // A copy of a volume may have holes where the original had zeros, as in the log
 // and the reserve. So each open has the host allocate those again.
 
-// AllocateReserve makes sure that the host holds the reserve's free blocks.
+// AllocateReserve makes sure that the host holds the reserved blocks.
 func (s *Store) AllocateReserve() error {
 	s.mu.Lock()
-	runs := runsOf(s.reserve.free)
+	runs := runsOf(s.reserve.reserved)
 	s.mu.Unlock()
 	return s.reallocate("the metadata reserve", runs...)
 }

@@ -93,7 +93,7 @@ func (s *Store) checkLength() (int64, error) {
 	if err != nil {
 		s.faults.note(reading, err)
 	} else if info.Size < want.Offset() {
-		return 0, s.lose(fmt.Errorf("something else has truncated the backing store, from %d bytes to %d", want.Offset(), info.Size))
+		return 0, s.lose(fmt.Errorf("something else has truncated the volume's file or device, from %d bytes to %d", want.Offset(), info.Size))
 	}
 	return info.Size, nil
 }

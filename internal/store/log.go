@@ -67,7 +67,7 @@ func decodeRecord(b []byte) record {
 	word := le.Uint64(b[16:])
 	return record{
 		recordKind(word >> recordLenBits),
-		Extent{LBN(le.Uint64(b)), PBN(le.Uint64(b[8:])), Blocks(word & (1<<recordLenBits - 1))},
+		Extent{LBN: LBN(le.Uint64(b)), PBN: PBN(le.Uint64(b[8:])), Len: Blocks(word & (1<<recordLenBits - 1))},
 	}
 }
 
@@ -160,20 +160,18 @@ func (s *Store) record(r record) {
 	s.log.append(r)
 }
 
-// Mapped logs that the map has taken e, whose data has been written.
-func (s *Store) Mapped(e Extent) {
+// Log records that the map has taken e in: a hole, or blocks from Allocate
+// whose data has been written, which are used from now on.
+func (s *Store) Log(e Extent) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	if e.Hole() {
+		s.record(record{recordUnmap, e})
+		return
+	}
 	if s.refusal.Load() != nil {
 		s.refusal.Store(nil)
 	}
-	s.claim(e.Run())
+	s.markUsed(RunOf(e))
 	s.record(record{recordMap, e})
-}
-
-// Unmapped logs that n blocks at lbn have become a hole.
-func (s *Store) Unmapped(lbn LBN, n Blocks) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.record(record{recordUnmap, Extent{LBN: lbn, Len: n}})
 }

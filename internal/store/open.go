@@ -11,8 +11,8 @@ type Findings struct {
 	State
 	Clean   bool // the volume had been closed
 	Changes int  // how many records the log held
-	// Spared lists what a power cut may leave, such as one bad superblock copy.
-	Spared []error
+	// Harmless lists the faults that cost nothing, such as one bad superblock copy.
+	Harmless []error
 	// SpaceErr says that the record of free space is lost. A writable store
 	// must be given every block of the map through Restore, before Replay.
 	SpaceErr error
@@ -48,8 +48,7 @@ func Open(dev backing.Device, readOnly bool) (*Store, error) {
 	if info.Size < s.space.top.Offset() {
 		return nil, truncated(info, s.space.top)
 	}
-	if readOnly {
-		s.scratch = new(scratch)
+	if s.readOnly = readOnly; readOnly {
 		return s, nil
 	}
 	return s, s.prepareToWrite(&supers, info)
@@ -76,7 +75,7 @@ func (s *Store) load(supers *superblocks) {
 	s.found = Findings{State: State{sb.Size, sb.Root}, Clean: sb.Flags&flagClean != 0}
 	for at, err := range supers.faults {
 		if err != nil {
-			s.found.Spared = append(s.found.Spared, fmt.Errorf("superblock copy %d is unusable, so the other was used: %w", at, err))
+			s.found.Harmless = append(s.found.Harmless, fmt.Errorf("superblock copy %d is unusable, so the other was used: %w", at, err))
 		}
 	}
 	if s.found.SpaceErr = s.loadSpace(sb, supers.gen); s.found.SpaceErr != nil {
@@ -86,7 +85,7 @@ func (s *Store) load(supers *superblocks) {
 		s.replay.done = sb.Replayed
 		var torn PBN
 		if torn, s.found.LogErr = s.log.scan(s.dev, s.takeRecord); torn != 0 {
-			s.found.Spared = append(s.found.Spared, fmt.Errorf("the log's last write is incomplete at block %d, and is ignored", torn))
+			s.found.Harmless = append(s.found.Harmless, fmt.Errorf("the log's last write is incomplete at block %d, and is ignored", torn))
 		}
 	}
 }

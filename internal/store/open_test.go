@@ -140,7 +140,7 @@ func TestTwoGroupsCannotShareABitmap(t *testing.T) {
 	must(t, err)
 	far := Extent{PBN: groupBlocks + 1, Len: 1}
 	must(t, s.WriteData(make([]byte, blockSize), far.PBN.Offset()))
-	s.Mapped(far)
+	s.Log(far)
 	cp, err := s.Cut(s.Findings().State, true)
 	must(t, err)
 	cp.space.entries[1] = cp.space.entries[0]

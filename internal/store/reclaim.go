@@ -49,7 +49,7 @@ func (s *Store) punchPiece(sweep bool) (found bool, err error) {
 	// On a full host, trims live off the reserve. Let it have its share of what
 	// they freed before the host can give that to someone else.
 	s.mu.Lock()
-	short := s.space.unpunched.count > 0 && s.reserveShort()
+	short := s.space.unpunched.count > 0 && s.needsRefill(s.reserve.size())
 	s.mu.Unlock()
 	if short {
 		_ = s.replenish() // Allocate tries again, and reports the error

@@ -4,6 +4,8 @@ import (
 	"cmp"
 	"errors"
 	"slices"
+
+	"github.com/thinbd/thinbd/mapping"
 )
 
 // A stretch is a longest series of records that all map, or all unmap, with
@@ -24,25 +26,25 @@ type replayer struct {
 }
 
 // takeRecord is given the log's records in turn. It takes the blocks that a
-// record claims, so that all are taken before the replay asks for any block,
+// record names, so that all are taken before the replay asks for any block,
 // and reports whether the record is possible.
 func (s *Store) takeRecord(r record) bool {
-	if r.Len == 0 || r.LBN >= MaxLBN || r.Len > Blocks(MaxLBN-r.LBN) || r.Hole() != (r.kind == recordUnmap) {
+	if r.Len == 0 || r.LBN >= mapping.MaxLBN || r.Len > Blocks(mapping.MaxLBN-r.LBN) || r.Hole() != (r.kind == recordUnmap) {
 		return false
 	}
 	s.found.Changes++
 	switch r.kind {
 	case recordReserve:
-		return s.takeReserve(r.Run())
+		return s.takeReserve(RunOf(r.Extent))
 	case recordMap, recordUnmap:
 		return s.takeChange(r)
 	}
 	return false
 }
 
-// unclaimed reports whether the log may claim r. Nothing freed since the log
-// began has been reused, so its claims are disjoint.
-func (s *Store) unclaimed(r Run) bool {
+// mayLog reports whether a record can name r. Nothing retired since the log
+// began has been reused, so its records name only free blocks, each once.
+func (s *Store) mayLog(r Run) bool {
 	return r.within(s.fixed.firstFree(), s.fixed.reach()) && !s.space.taken.hasAny(r)
 }
 
@@ -50,10 +52,10 @@ func (s *Store) takeReserve(r Run) bool {
 	if s.fixed.Flags&flagReplaying != 0 {
 		return true
 	}
-	if !s.unclaimed(r) || len(s.reserve.free)+int(r.Len) > maxReserve {
+	if !s.mayLog(r) || len(s.reserve.reserved)+int(r.Len) > maxReserve {
 		return false
 	}
-	s.space.claim(r)
+	s.space.markUsed(r)
 	s.reserve.add(r)
 	return true
 }
@@ -65,23 +67,23 @@ func (s *Store) takeChange(r record) bool {
 	}
 	stretch, e := uint64(len(rp.stretches)-1), r.Extent
 	if stretch == rp.done.Stretches {
-		e = e.from(rp.done.Below)
+		e = from(e, rp.done.Below)
 	}
 	if stretch < rp.done.Stretches || e.Len == 0 {
 		return true
 	}
 	if !e.Hole() {
-		if !s.unclaimed(e.Run()) {
+		if !s.mayLog(RunOf(e)) {
 			return false
 		}
-		s.space.take(e.Run())
+		s.space.take(RunOf(e))
 	}
 	rp.stretches[stretch] = append(rp.stretches[stretch], e)
 	return true
 }
 
 // from returns the part of e at or after lbn, which may be empty.
-func (e Extent) from(lbn LBN) Extent { return e.After(min(Blocks(max(lbn, e.LBN)-e.LBN), e.Len)) }
+func from(e Extent, lbn LBN) Extent { return e.After(min(Blocks(max(lbn, e.LBN)-e.LBN), e.Len)) }
 
 // Replay calls apply for each map change in the log; a hole stands for an
 // unmapping. Apply returns how many blocks it has done.
@@ -97,7 +99,7 @@ func (s *Store) Replay(apply func(Extent) (Blocks, error)) error {
 		stretch := &rp.stretches[rp.done.Stretches]
 		slices.SortFunc(*stretch, func(a, b Extent) int { return cmp.Compare(a.LBN, b.LBN) })
 		for ; len(*stretch) > 0; *stretch = (*stretch)[1:] {
-			e := (*stretch)[0].from(rp.done.Below)
+			e := from((*stretch)[0], rp.done.Below)
 			if e.Len == 0 {
 				continue
 			}

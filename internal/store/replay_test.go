@@ -34,12 +34,12 @@ func TestReplayGoesOnFromItsLastCheckpoint(t *testing.T) {
 	var want, got []store.PBN
 	for i := range store.LBN(5) {
 		for range 20 {
-			s.FreePage(s.NewPage()) // so that the log has reserve records too
+			s.RetirePage(s.NewPage()) // so that the log has reserve records too
 		}
 		e, err := s.Allocate(i*1000, 4)
 		must(t, err)
 		must(t, s.WriteData(make([]byte, e.Len.Bytes()), e.PBN.Offset()))
-		s.Mapped(e)
+		s.Log(e)
 		want = append(want, e.PBN, e.PBN+1, e.PBN+2, e.PBN+3)
 	}
 	must(t, s.Sync())
@@ -51,7 +51,7 @@ func TestReplayGoesOnFromItsLastCheckpoint(t *testing.T) {
 		err = s.Replay(func(e store.Extent) (store.Blocks, error) {
 			n := min(e.Len, room)
 			for i := range store.PBN(n) {
-				s.Mapped(store.Extent{LBN: e.LBN + store.LBN(i), PBN: e.PBN + i, Len: 1})
+				s.Log(store.Extent{LBN: e.LBN + store.LBN(i), PBN: e.PBN + i, Len: 1})
 				got = append(got, e.PBN+i)
 			}
 			if room -= n; n < e.Len {
@@ -88,12 +88,12 @@ func TestReplayGoesOnAmongOverlappingUnmaps(t *testing.T) {
 				part := want[lbn:min(lbn+1+rng.IntN(6), blocks)]
 				if stretch%2 == 1 {
 					clear(part)
-					s.Unmapped(store.LBN(lbn), store.Blocks(len(part)))
+					s.Log(store.Extent{LBN: store.LBN(lbn), Len: store.Blocks(len(part))})
 				} else if slices.Max(part) == 0 {
 					e, err := s.Allocate(store.LBN(lbn), store.Blocks(len(part)))
 					must(t, err)
 					must(t, s.WriteData(make([]byte, e.Len.Bytes()), e.PBN.Offset()))
-					s.Mapped(e)
+					s.Log(e)
 					for i := range store.PBN(e.Len) {
 						part[i] = e.PBN + i
 					}
@@ -116,9 +116,9 @@ func TestReplayGoesOnAmongOverlappingUnmaps(t *testing.T) {
 						return n, store.ErrNoRoom
 					}
 					if next.Hole() {
-						s.Free(store.Run{PBN: got[next.LBN], Len: 1})
+						s.Retire(store.Extent{PBN: got[next.LBN], Len: 1})
 					} else {
-						s.Mapped(store.Extent{LBN: next.LBN, PBN: next.PBN, Len: 1})
+						s.Log(store.Extent{LBN: next.LBN, PBN: next.PBN, Len: 1})
 					}
 					got[next.LBN] = next.PBN
 				}

@@ -6,53 +6,52 @@ import (
 	"slices"
 )
 
-// maxChangePages is the most pages that one map change may take.
-const maxChangePages = 16
-
 // reserve is the pool of metadata blocks. The host has really allocated them,
-// they count as owned, and they are not punched while they belong to it.
+// they count as used, and they are not punched while they belong to it.
 type reserve struct {
-	free     []PBN // handed out from the end
-	retired  []PBN // given back since the last cut
-	cooling  []PBN // given back before it; free once that checkpoint commits
-	consumed int   // handed out since the last cut
+	reserved  []PBN // handed out from the end
+	retired   []PBN
+	releasing []PBN
+	consumed  int // handed out since the last cut
 }
 
-// size counts the blocks that are free, or will be after a checkpoint.
-func (r *reserve) size() int { return len(r.free) + len(r.retired) + len(r.cooling) }
+// size counts the blocks that are reserved, or will be after a checkpoint.
+func (r *reserve) size() int { return len(r.reserved) + len(r.retired) + len(r.releasing) }
 
 func (r *reserve) pop() PBN {
-	p := r.free[len(r.free)-1]
-	r.free = r.free[:len(r.free)-1]
+	p := r.reserved[len(r.reserved)-1]
+	r.reserved = r.reserved[:len(r.reserved)-1]
 	return p
 }
 
 func (r *reserve) add(run Run) {
 	for p := run.end(); p > run.PBN; p-- {
-		r.free = append(r.free, p-1)
+		r.reserved = append(r.reserved, p-1)
 	}
 }
 
-// sortFree orders the free blocks so that the lowest is handed out first.
-func (r *reserve) sortFree() {
-	slices.SortFunc(r.free, func(a, b PBN) int { return cmp.Compare(b, a) })
+// sortReserved orders the reserved blocks so that the lowest is handed out first.
+func (r *reserve) sortReserved() {
+	slices.SortFunc(r.reserved, func(a, b PBN) int { return cmp.Compare(b, a) })
 }
 
-// reserveFloor returns how many free blocks are kept for checkpoints alone.
-// One checkpoint writes at most a whole space map before it frees the old one,
-// and the space map may grow by as much, so twice its size always suffices.
-// The caller holds s.mu, as for the three methods that follow.
-func (s *Store) reserveFloor() int {
+// checkpointShare returns how many reserved blocks are kept for checkpoints
+// alone. One checkpoint writes at most a whole space map before it retires the
+// old one, and the space map may grow by as much, so twice its size always
+// suffices. The caller holds s.mu, as for the two methods that follow.
+func (s *Store) checkpointShare() int {
 	groups := len(s.space.homes)
 	return 2 * (groups + indexBlocks(groups+s.reserve.size()))
 }
 
-func (s *Store) reserveTarget() int { return s.reserveFloor() + s.fixed.reserve() }
-func (s *Store) reserveStep() int   { return max(s.fixed.reserve()/16, maxChangePages) }
-func (s *Store) reserveLow() bool   { return len(s.reserve.free) < s.reserveTarget()-s.reserveStep() }
+// reserveTarget returns how many blocks a full reserve has.
+func (s *Store) reserveTarget() int { return s.checkpointShare() + s.fixed.reserve() }
 
-// reserveShort is reserveLow as it would be after a checkpoint. The caller holds s.mu.
-func (s *Store) reserveShort() bool { return s.reserve.size() < s.reserveTarget()-s.reserveStep() }
+// needsRefill reports whether a reserve of so many blocks is far enough below
+// its target to be worth a call to the host.
+func (s *Store) needsRefill(blocks int) bool {
+	return blocks < s.reserveTarget()-max(s.fixed.reserve()/16, maxChangePages)
+}
 
 // pageBudget returns after how many new pages a checkpoint is due. Changes wait
 // at twice that. It bounds the space held by old copies of pages, and the time
@@ -95,7 +94,7 @@ func (s *Store) fillReserve(extra int, take func(Blocks) Run) error {
 func (s *Store) takeForReserve(extra int, take func(Blocks) Run) (Run, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	want := s.reserveTarget() + extra - len(s.reserve.free)
+	want := s.reserveTarget() + extra - len(s.reserve.reserved)
 	if want <= 0 {
 		return Run{}, nil
 	}
@@ -114,34 +113,34 @@ func (s *Store) addToReserve(r Run) error {
 	if !s.logHasRoom(slotsForReserve) {
 		return ErrNoRoom
 	}
-	s.claim(r)
+	s.markUsed(r)
 	s.reserve.add(r)
 	s.record(record{recordReserve, Extent{PBN: r.PBN, Len: r.Len}})
 	return nil
 }
 
-// spareReserve returns by how many blocks the reserve exceeds its target and
+// surplus returns by how many blocks the reserve exceeds its target and
 // the given working set, or 0 if they are too few to bother. The caller holds s.mu.
-func (s *Store) spareReserve(workingSet int) int {
-	if spare := s.reserve.size() - s.reserveTarget() - workingSet; spare > s.fixed.reserve()/2 {
-		return spare
+func (s *Store) surplus(workingSet int) int {
+	if extra := s.reserve.size() - s.reserveTarget() - workingSet; extra > s.fixed.reserve()/2 {
+		return extra
 	}
 	return 0
 }
 
-// shedReserve frees what the reserve holds beyond the need of another interval
+// shedReserve retires what the reserve holds beyond the need of another interval
 // like the last one. The caller holds s.mu and is making a cut.
 func (s *Store) shedReserve() {
 	r := &s.reserve
 	slices.Sort(r.retired)
-	r.sortFree()
-	spare := s.spareReserve(r.consumed)
-	fromRetired := min(spare, len(r.retired))
+	r.sortReserved()
+	extra := s.surplus(r.consumed)
+	fromRetired := min(extra, len(r.retired))
 	keep := len(r.retired) - fromRetired
-	for _, p := range slices.Concat(r.retired[keep:], r.free[:spare-fromRetired]) {
-		s.space.free(Run{p, 1})
+	for _, p := range slices.Concat(r.retired[keep:], r.reserved[:extra-fromRetired]) {
+		s.space.retire(Run{p, 1})
 	}
-	r.retired, r.free = r.retired[:keep], slices.Delete(r.free, 0, spare-fromRetired)
+	r.retired, r.reserved = r.retired[:keep], slices.Delete(r.reserved, 0, extra-fromRetired)
 }
 
 // lowerReserve exchanges the reserve's blocks that lie far up the store for the
@@ -149,7 +148,7 @@ func (s *Store) shedReserve() {
 func (s *Store) lowerReserve() {
 	s.mu.Lock()
 	far, count := PBN(2*s.space.taken.count), 0
-	for _, p := range s.reserve.free {
+	for _, p := range s.reserve.reserved {
 		if p >= far {
 			count++
 		}
@@ -166,9 +165,9 @@ func (s *Store) lowerReserve() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	r := &s.reserve
-	r.sortFree()
-	for ; len(r.free) > s.reserveTarget() && r.free[0] >= far; r.free = r.free[1:] {
-		s.space.free(Run{r.free[0], 1})
+	r.sortReserved()
+	for ; len(r.reserved) > s.reserveTarget() && r.reserved[0] >= far; r.reserved = r.reserved[1:] {
+		s.space.retire(Run{r.reserved[0], 1})
 		s.notify()
 	}
 	for i := range s.space.homes {
@@ -176,69 +175,4 @@ func (s *Store) lowerReserve() {
 			home.dirty = true // the next checkpoint moves it
 		}
 	}
-}
-
-// Admit reports whether there is room for one map change: up to 16
-// calls of NewPage, and one of Mapped or Unmapped, none of which can then fail.
-// The caller makes one change at a time, and no cut during it.
-func (s *Store) Admit() error {
-	if err := s.Err(); err != nil {
-		return err
-	}
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	return s.admit()
-}
-
-func (s *Store) admit() error {
-	switch {
-	case s.scratch != nil:
-		return nil
-	case len(s.reserve.free) < s.reserveFloor()+maxChangePages,
-		!s.logHasRoom(slotsForChange),
-		!s.replaying && s.reserve.consumed >= 2*s.pageBudget():
-		return ErrNoRoom
-	}
-	return nil
-}
-
-// MakeRoom tries to let Admit succeed. It returns ErrNoRoom if that takes a
-// checkpoint, and another error if not even a checkpoint would do.
-func (s *Store) MakeRoom() error {
-	err := s.replenish()
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	switch {
-	case s.admit() == nil:
-		return nil
-	case err == nil, !s.logHasRoom(slotsForReserve), s.cutting, len(s.space.freed) > 0,
-		s.reserve.size() >= s.reserveFloor()+maxChangePages:
-		return ErrNoRoom
-	case IsNoSpace(err):
-		return fmt.Errorf("the metadata reserve is used up: %w", err)
-	}
-	return err
-}
-
-// NewPage returns a block for a map page of the present generation.
-func (s *Store) NewPage() PBN {
-	if s.scratch != nil {
-		return s.scratch.newPage()
-	}
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if s.reserve.consumed++; s.reserve.consumed == s.pageBudget() {
-		s.notify()
-	}
-	return s.reserve.pop()
-}
-
-// FreePage takes back a map page's block. It can be used again after the next checkpoint.
-func (s *Store) FreePage(p PBN) {
-	if p >= maxPBN {
-		return // a scratch page
-	}
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.reserve.retired = append(s.reserve.retired, p)
 }

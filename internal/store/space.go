@@ -8,13 +8,14 @@ const (
 	NearlyFull = 95
 )
 
-// space knows the state of every block; the package comment has the cycle.
+// space knows the state of every block; the package comment names the states.
 type space struct {
 	allocator
-	owned bitset     // what the next checkpoint records; a subset of taken
-	homes []homeSlot // for each group of owned
-	end   PBN        // no block from here on has been owned since the last cut
-	freed []Run      // since the last cut
+	used      bitset     // a subset of taken
+	homes     []homeSlot // for each group of used
+	end       PBN        // no block from here on has been used since the last cut
+	retired   []Run      // of data, and of the reserve when it shrinks
+	releasing []Run      // only Cut and Commit change it
 
 	// unpunched is the free blocks that are yet to be punched. None lies below unpunchedFrom.
 	unpunched     bitset
@@ -25,22 +26,22 @@ type space struct {
 	held struct{ start, end PBN }
 }
 
-// claim makes r owned.
-func (sp *space) claim(r Run) {
+// markUsed adds r to what the next checkpoint records as used.
+func (sp *space) markUsed(r Run) {
 	sp.take(r)
-	sp.owned.add(r)
+	sp.used.add(r)
 	sp.end = max(sp.end, r.end())
 	sp.touch(r)
 }
 
-// free ends the ownership of r. It stays taken until the next checkpoint releases it.
-func (sp *space) free(r Run) {
-	sp.owned.remove(r)
-	sp.freed = appendRun(sp.freed, r)
+// retire ends the use of r. It stays taken until the next checkpoint releases it.
+func (sp *space) retire(r Run) {
+	sp.used.remove(r)
+	sp.retired = appendRun(sp.retired, r)
 	sp.touch(r)
 }
 
-// release makes freed blocks free.
+// release makes releasing blocks free.
 func (sp *space) release(r Run) {
 	sp.put(r)
 	sp.unpunched.add(r)
@@ -55,7 +56,7 @@ func (sp *space) firstUnpunched() PBN {
 
 // touch has the next checkpoint write the bitmaps of r.
 func (sp *space) touch(r Run) {
-	for len(sp.homes) < len(sp.owned.groups) {
+	for len(sp.homes) < len(sp.used.groups) {
 		sp.homes = append(sp.homes, homeSlot{})
 	}
 	for g := groupOf(r.PBN); g < min(groupsBelow(r.end()), len(sp.homes)); g++ {
@@ -63,12 +64,12 @@ func (sp *space) touch(r Run) {
 	}
 }
 
-// resetSpace leaves nothing owned but the superblocks and the log.
+// resetSpace leaves nothing used but the superblocks and the log.
 func (s *Store) resetSpace() {
 	groups := groupsBelow(s.fixed.End)
-	s.space.owned, s.space.taken, s.space.top = bitset{groups: make([]group, groups)}, bitset{}, 0
+	s.space.used, s.space.taken, s.space.top = bitset{groups: make([]group, groups)}, bitset{}, 0
 	s.space.homes, s.index, s.reserve = nil, nil, reserve{}
-	s.space.claim(Run{0, Blocks(s.fixed.firstFree())})
+	s.space.markUsed(Run{0, Blocks(s.fixed.firstFree())})
 }
 
 // Restore notes that the checkpoint's map uses r, to rebuild a lost record of
@@ -79,7 +80,7 @@ func (s *Store) Restore(r Run) bool {
 	if !r.within(0, s.fixed.End) || s.space.taken.hasAny(r) {
 		return false
 	}
-	s.space.claim(r)
+	s.space.markUsed(r)
 	return true
 }
 
@@ -91,27 +92,27 @@ func (sp *space) capacity() int64 {
 	return sp.limit.Offset()
 }
 
-func (sp *space) percentUsed() Blocks { return sp.owned.count * 100 / Blocks(sp.limit) }
+func (sp *space) percentUsed() Blocks { return sp.used.count * 100 / Blocks(sp.limit) }
 
-// claim is space.claim for a store in use. The caller holds s.mu.
-func (s *Store) claim(r Run) {
+// markUsed is space.markUsed for a store in use. The caller holds s.mu.
+func (s *Store) markUsed(r Run) {
 	before := s.space.percentUsed()
-	if s.space.claim(r); s.space.percentUsed() != before {
+	if s.space.markUsed(r); s.space.percentUsed() != before {
 		s.notify()
 	}
 }
 
 // Allocate sets aside up to n contiguous blocks for the hole at lbn. The caller
-// writes them, whole, and then calls Mapped or Abandon. Data never eats into
+// writes them, whole, and then calls Log or Abandon. Data never eats into
 // the metadata reserve: if that cannot be kept full, Allocate fails.
 func (s *Store) Allocate(lbn LBN, n Blocks) (Extent, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.reserveLow() {
+	if s.needsRefill(len(s.reserve.reserved)) {
 		s.mu.Unlock()
 		err := s.replenish()
 		s.mu.Lock()
-		if err != nil && s.reserveShort() {
+		if err != nil && s.needsRefill(s.reserve.size()) {
 			return Extent{}, err
 		}
 	}
@@ -126,14 +127,14 @@ func (s *Store) Allocate(lbn LBN, n Blocks) (Extent, error) {
 	if err := s.handOut(r); err != nil {
 		return Extent{}, err
 	}
-	return Extent{lbn, r.PBN, r.Len}, nil
+	return Extent{LBN: lbn, PBN: r.PBN, Len: r.Len}, nil
 }
 
 // handOut readies the blocks that the allocator has just taken for a write. The
 // caller holds s.mu, which handOut may let go of meanwhile.
 func (s *Store) handOut(r Run) error {
 	switch {
-	case r.Len == 0 && (len(s.space.freed) > 0 || s.releasing):
+	case r.Len == 0 && len(s.space.retired)+len(s.space.releasing) > 0:
 		return fmt.Errorf("%w, and %w", s.space.errFull(), ErrReleasing)
 	case r.Len == 0:
 		return s.space.errFull()
@@ -162,13 +163,13 @@ func (s *Store) Abandon(r Run) {
 	s.space.put(r)
 }
 
-// Free takes back data blocks that the map has let go of. They can be used
-// again after the next checkpoint.
-func (s *Store) Free(r Run) {
+// Retire takes back data blocks that the map has let go of. They are free after
+// the next checkpoint.
+func (s *Store) Retire(e Extent) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if len(s.space.freed) == 0 {
+	if len(s.space.retired) == 0 {
 		s.notify()
 	}
-	s.space.free(r)
+	s.space.retire(RunOf(e))
 }

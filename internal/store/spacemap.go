@@ -64,7 +64,7 @@ type bitmapImage struct {
 func (s *Store) spaceMapCost() int {
 	cost := indexBlocks(2*len(s.space.homes) + len(s.index) + s.reserve.size())
 	for i, home := range s.space.homes {
-		if home.dirty && s.space.owned.groups[i].words != nil {
+		if home.dirty && s.space.used.groups[i].words != nil {
 			cost++
 		}
 	}
@@ -75,19 +75,19 @@ func (s *Store) spaceMapCost() int {
 func (s *Store) captureSpace(gen Generation) spaceImage {
 	res := &s.reserve
 	res.retired = append(res.retired, s.index...)
-	s.space.end = s.space.owned.endBelow(s.space.end)
+	s.space.end = s.space.used.endBelow(s.space.end)
 	groups := groupsBelow(s.space.end)
 	for i, home := range s.space.homes {
 		if (home.dirty || i >= groups) && home.isBlock() {
 			res.retired = append(res.retired, home.at)
 		}
 	}
-	s.space.homes, s.space.owned.groups = s.space.homes[:groups], s.space.owned.groups[:groups]
-	runs := runsOf(slices.Concat(res.free, res.retired))
+	s.space.homes, s.space.used.groups = s.space.homes[:groups], s.space.used.groups[:groups]
+	runs := runsOf(slices.Concat(res.reserved, res.retired))
 
 	img := spaceImage{reserveRuns: len(runs)}
 	for i := range s.space.homes {
-		home, g := &s.space.homes[i], s.space.owned.groups[i]
+		home, g := &s.space.homes[i], s.space.used.groups[i]
 		switch {
 		case !home.dirty:
 		case g.words != nil:
@@ -161,10 +161,10 @@ func (s *Store) loadSpace(sb *superblock, gen Generation) error {
 			return err
 		}
 		s.space.homes = append(s.space.homes, home)
-		s.space.owned.appendGroup(g)
+		s.space.used.appendGroup(g)
 		s.space.taken.appendGroup(g.clone())
 	}
-	if !s.space.owned.hasAll(Run{0, Blocks(sb.firstFree())}) || s.space.owned.hasAny(Run{sb.End, groupBlocks}) {
+	if !s.space.used.hasAll(Run{0, Blocks(sb.firstFree())}) || s.space.used.hasAny(Run{sb.End, groupBlocks}) {
 		return damaged(kindSpaceIndex, sb.SpaceIndex, "its bitmaps disagree with the superblock")
 	}
 	s.space.top = s.space.taken.endBelow(sb.End)
@@ -221,7 +221,7 @@ func (s *Store) loadReserve(sb *superblock, entries []indexEntry) error {
 	from := sb.firstFree()
 	for _, e := range entries {
 		r := Run{e.at, Blocks(e.value)}
-		if !r.within(from, sb.End) || !s.space.owned.hasAll(r) || len(s.reserve.free)+int(r.Len) > maxReserve {
+		if !r.within(from, sb.End) || !s.space.used.hasAll(r) || len(s.reserve.reserved)+int(r.Len) > maxReserve {
 			return damaged(kindSpaceIndex, sb.SpaceIndex, fmt.Sprintf("impossible reserve of %d blocks at %d", r.Len, r.PBN))
 		}
 		s.reserve.add(r)
@@ -229,11 +229,11 @@ func (s *Store) loadReserve(sb *superblock, entries []indexEntry) error {
 	}
 	inUse := s.spaceMapBlocks()
 	slices.Sort(inUse)
-	s.reserve.free = slices.DeleteFunc(s.reserve.free, func(p PBN) bool {
+	s.reserve.reserved = slices.DeleteFunc(s.reserve.reserved, func(p PBN) bool {
 		_, found := slices.BinarySearch(inUse, p)
 		return found
 	})
-	s.reserve.sortFree()
+	s.reserve.sortReserved()
 	return nil
 }
 

@@ -9,7 +9,7 @@ import (
 	"github.com/thinbd/thinbd/backing"
 )
 
-// Store is an open volume's backing store. It is safe for concurrent use.
+// Store is an open volume's superblocks, log and free space. It is safe for concurrent use.
 //
 // Locks are taken in the order reclaimMu, replenishMu, superMu, length.mu,
 // syncMu, mu.
@@ -18,7 +18,8 @@ type Store struct {
 	try      tryReader // dev, if it is one
 	host     host
 	fixed    superblock // as it was found; only its unchanging fields stay true
-	scratch  *scratch   // non-nil if the store is read-only
+	readOnly bool
+	scratch  scratch // the pages that a read-only store's replay changes
 	found    Findings
 	hollowed bool // the host held less than was in use, even with the log and the reserve
 	wake     chan struct{}
@@ -56,7 +57,6 @@ type Store struct {
 	replay        replayer
 	replaying     bool // changes are not logged, until the first cut after the replay
 	cutting       bool // a checkpoint is between Cut and the end of Commit
-	releasing     bool // and will release blocks
 	unsyncedKnown bool // the last Backlog said Unsynced
 
 	capacity  PBN    // as the next checkpoint records it
@@ -119,7 +119,7 @@ type Stats struct {
 // Stats returns a snapshot of the store.
 func (s *Store) Stats() Stats {
 	s.mu.Lock()
-	st := Stats{Used: s.space.owned.count.Bytes(), Capacity: s.space.capacity()}
+	st := Stats{Used: s.space.used.count.Bytes(), Capacity: s.space.capacity()}
 	s.mu.Unlock()
 	st.ID, st.Version = hex.EncodeToString(s.fixed.ID[:]), int(s.fixed.Version)
 	st.Host, st.Syncs = st.Used, s.barriers.Load()

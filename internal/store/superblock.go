@@ -9,6 +9,7 @@ import (
 
 	"github.com/thinbd/thinbd/backing"
 	"github.com/thinbd/thinbd/internal/base/aligned"
+	"github.com/thinbd/thinbd/mapping"
 )
 
 // formatVersion is the version of the on-disk format that this package writes.
@@ -32,9 +33,6 @@ const (
 	minReserve = 64
 )
 
-// Root is what the extent map needs to find itself. The store does not look inside.
-type Root [64]byte
-
 // superblock is the body of a superblock, field for field.
 type superblock struct {
 	Version     uint32
@@ -47,10 +45,10 @@ type superblock struct {
 	LogSlots    uint32
 	Flags       uint32
 	LogStart    sequence // the first log block that this checkpoint lacks
-	End         PBN      // no block from here on is owned
+	End         PBN      // no block from here on is used
 	SpaceIndex  PBN
 	ReserveRuns uint64 // how many follow the groups in the space index
-	Root        Root
+	Root        mapping.Root
 	Replayed    position
 }
 

@@ -5,7 +5,7 @@ import "fmt"
 // Sync makes durable every write and map change that has returned. Callers that
 // arrive during a round share the next one.
 func (s *Store) Sync() error {
-	if s.scratch != nil {
+	if s.readOnly {
 		return nil
 	}
 	// The round under way may have missed the caller's writes.

@@ -36,15 +36,15 @@ func (s *Store) WriteData(p []byte, off int64) error {
 }
 
 // Bounds returns the blocks in which all of the map and its data lie.
-func (s *Store) Bounds() Run {
+func (s *Store) Bounds() (start, end PBN) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return Run{s.fixed.firstFree(), Blocks(s.space.end - s.fixed.firstFree())}
+	return s.fixed.firstFree(), s.space.end
 }
 
 // ReadPage reads a map page and verifies its frame.
 func (s *Store) ReadPage(at PBN, page []byte) error {
-	if s.scratch != nil && s.scratch.read(at, page) {
+	if s.readOnly && s.scratch.read(at, page) {
 		return nil
 	}
 	err := readBlock(s.dev, page, kindPage, at)
@@ -56,7 +56,7 @@ func (s *Store) ReadPage(at PBN, page []byte) error {
 
 // WritePage completes a map page's frame and writes it. If that fails, so does the store.
 func (s *Store) WritePage(at PBN, page []byte) error {
-	if s.scratch != nil {
+	if s.readOnly {
 		s.scratch.write(at, page)
 		return nil
 	}

@@ -42,6 +42,8 @@ func (w *window) successor(lbn LBN) Blocks {
 	return 0
 }
 
+func (w *window) run() Run { return RunOf(w.Extent) }
+
 // blockFor returns the place in w of a block that it covers.
 func (w *window) blockFor(lbn LBN) PBN { return w.PBN + PBN(lbn-w.LBN) }
 
@@ -53,7 +55,7 @@ func (a *allocator) place(lbn LBN, n Blocks) Run {
 	}
 	w := a.windowFor(lbn, n)
 	start := w.blockFor(lbn)
-	r := a.taken.nextRun(start, min(start+PBN(n), w.Run().end()), false)
+	r := a.taken.nextRun(start, min(start+PBN(n), w.run().end()), false)
 	a.take(r)
 
 	a.clock++
@@ -94,7 +96,7 @@ func (a *allocator) windowFor(lbn LBN, n Blocks) *window {
 	if r.Len <= Blocks(lbn-want.LBN) {
 		want.LBN = lbn
 	}
-	*oldest = window{Extent: Extent{want.LBN, r.PBN, r.Len}}
+	*oldest = window{Extent: Extent{LBN: want.LBN, PBN: r.PBN, Len: r.Len}}
 	return oldest
 }
 
@@ -102,7 +104,7 @@ func (a *allocator) windowFor(lbn LBN, n Blocks) *window {
 func (a *allocator) windowAfter(p PBN) Run {
 	first := Run{maxPBN + 1, 1}
 	for i := range a.windows {
-		if r := a.windows[i].Run(); r.end() > p && r.PBN < first.PBN {
+		if r := a.windows[i].run(); r.end() > p && r.PBN < first.PBN {
 			first = r
 		}
 	}
@@ -112,7 +114,7 @@ func (a *allocator) windowAfter(p PBN) Run {
 // closeWindows closes those that overlap r.
 func (a *allocator) closeWindows(r Run) {
 	for i := range a.windows {
-		if w := &a.windows[i]; w.Run().overlaps(r) {
+		if w := &a.windows[i]; w.run().overlaps(r) {
 			a.closeWindow(w)
 		}
 	}
@@ -120,7 +122,7 @@ func (a *allocator) closeWindows(r Run) {
 
 func (a *allocator) closeWindow(w *window) {
 	if w.filled < w.Len {
-		a.rewind(a.taken.next(w.PBN, w.Run().end(), false))
+		a.rewind(a.taken.next(w.PBN, w.run().end(), false))
 	}
 	*w = window{}
 }

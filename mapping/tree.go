@@ -1,5 +1,7 @@
 // Package mapping is the extent map of a volume: a copy-on-write B+ tree from
-// LBN to PBN, whose every page is reached through a [blockcache.Cache].
+// LBN to PBN, whose every page is reached through a [blockcache.Cache]. It does
+// no I/O of its own: [Pages] keeps its pages, and a [Store] gives it blocks for
+// them and logs its changes.
 //
 // A page belongs to a generation. Pages of the present one are changed in
 // place. Any other belongs to a checkpoint, so its first change moves it to a
@@ -20,7 +22,6 @@ import (
 
 	"github.com/thinbd/thinbd/backing"
 	"github.com/thinbd/thinbd/blockcache"
-	"github.com/thinbd/thinbd/internal/store"
 )
 
 // The classes under which the cache counts hits and misses.
@@ -29,29 +30,21 @@ const (
 	Interior blockcache.Class = 1
 )
 
-// Store gives the tree its blocks and hears of its changes, all under the
-// tree's lock. [store.Store] documents the methods.
-type Store interface {
-	Generation() store.Generation
-	Admit() error
-	NewPage() store.PBN
-	FreePage(store.PBN)
-	Free(store.Run)
-	Mapped(store.Extent)
-	Unmapped(store.LBN, store.Blocks)
-}
+// Root is all that a checkpoint must keep to open a tree again. The zero value
+// is the empty tree.
+type Root [64]byte
 
 // Stats describes a tree.
 type Stats struct {
 	Extents int64
-	Mapped  store.Blocks
+	Mapped  Blocks
 	Pages   int64
 }
 
-// header is a store.Root, field for field. All zeros is the empty tree.
+// header is a Root, field for field.
 type header struct {
-	PBN        store.PBN
-	Generation store.Generation
+	PBN        PBN
+	Generation Generation
 	Height     uint64
 	Stats
 	LastPageID uint64
@@ -61,7 +54,7 @@ type header struct {
 type Tree struct {
 	cache    *blockcache.Cache
 	store    Store
-	makeRoom func() error
+	makeRoom func() error     // may be nil
 	onLeaf   func(LeafAccess) // may be nil
 	// fanouts are the most records in a leaf and in an interior page.
 	leafFanout, innerFanout int
@@ -73,10 +66,10 @@ type Tree struct {
 }
 
 // Open returns the tree with the given root. The cache must read through
-// [Pager]. When the store does not admit a change, the tree calls makeRoom,
-// holding nothing, and tries again unless that fails. It tells onLeaf, if that
-// is not nil, of each [LeafAccess].
-func Open(root store.Root, cache *blockcache.Cache, s Store, makeRoom func() error, onLeaf func(LeafAccess)) (*Tree, error) {
+// [Pager]. When the store answers a change with [ErrNoRoom], the tree calls
+// makeRoom, holding nothing, and tries again unless that fails. It tells onLeaf
+// of each [LeafAccess]. Either function may be nil.
+func Open(root Root, cache *blockcache.Cache, s Store, makeRoom func() error, onLeaf func(LeafAccess)) (*Tree, error) {
 	t := &Tree{cache: cache, store: s, makeRoom: makeRoom, onLeaf: onLeaf, leafFanout: maxExtents, innerFanout: maxChildren}
 	if _, err := binary.Decode(root[:], le, &t.head); err != nil {
 		return nil, err
@@ -98,10 +91,10 @@ func (t *Tree) Stats() Stats {
 
 // Freeze calls cut with the tree's root, between changes. Cut advances the
 // store's generation, which keeps the pages under that root as they are.
-func (t *Tree) Freeze(cut func(store.Root) error) error {
+func (t *Tree) Freeze(cut func(Root) error) error {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	var root store.Root
+	var root Root
 	if _, err := binary.Encode(root[:], le, &t.head); err != nil {
 		return err
 	}
@@ -110,7 +103,7 @@ func (t *Tree) Freeze(cut func(store.Root) error) error {
 
 // root refers to the root page. The tree is not empty.
 func (t *Tree) root() ref {
-	return ref{pbn: t.head.PBN, gen: t.head.Generation, level: int(t.head.Height) - 1, hi: store.MaxLBN}
+	return ref{pbn: t.head.PBN, gen: t.head.Generation, level: int(t.head.Height) - 1, hi: MaxLBN}
 }
 
 func (t *Tree) setRoot(r ref) {

@@ -1,12 +1,15 @@
 package mapping
 
-import "github.com/thinbd/thinbd/internal/store"
+import "fmt"
 
 // Set makes e part of the map, or unmaps its range if e is a hole. Blocks that
-// were mapped there go back to the store. It works a leaf at a time, so its
+// were mapped there are retired. It works a leaf at a time, so its
 // cost follows the extents that it meets, not e's length. It returns how many
 // blocks from the start of e are done, which is all of them unless it fails.
-func (t *Tree) Set(e store.Extent) (store.Blocks, error) {
+func (t *Tree) Set(e Extent) (Blocks, error) {
+	if e.LBN > MaxLBN || e.Len > Blocks(MaxLBN-e.LBN) {
+		return 0, fmt.Errorf("%d blocks at %d reach past the largest disk", e.Len, e.LBN)
+	}
 	o := op{Tree: t, write: true}
 	defer o.finish()
 	if err := o.reserve(); err != nil {
@@ -33,27 +36,27 @@ func (t *Tree) Set(e store.Extent) (store.Blocks, error) {
 
 // edit is a planned change to one leaf: records from to to give way to others.
 type edit struct {
-	target    store.Extent
+	target    Extent
 	from, to  int
-	with      [3]store.Extent // what is left before the target, the target, and after
+	with      [3]Extent // what is left before the target, the target, and after
 	count     int
 	overlaps  bool // the target's range is not all a hole
 	unsettled bool // pages on the path may be underfull afterwards
 }
 
 // plan works out how a leaf takes target.
-func plan(leaf node, target store.Extent) edit {
+func plan(leaf node, target Extent) edit {
 	// The neighbours on both sides are rewritten too, in case they coalesce.
 	ed := edit{target: target, to: leaf.floor(target.End()) + 1}
 	if target.LBN > 0 {
 		ed.from = max(leaf.floor(target.LBN-1), 0)
 	}
-	var before, after store.Extent
+	var before, after Extent
 	if ed.from < ed.to {
 		before = clip(leaf.extent(ed.from), 0, target.LBN)
-		after = clip(leaf.extent(ed.to-1), target.End(), store.MaxLBN)
+		after = clip(leaf.extent(ed.to-1), target.End(), MaxLBN)
 	}
-	for _, e := range [...]store.Extent{before, target, after} {
+	for _, e := range [...]Extent{before, target, after} {
 		switch {
 		case e.Hole():
 		case ed.count > 0 && adjoin(ed.with[ed.count-1], e):
@@ -70,14 +73,14 @@ func plan(leaf node, target store.Extent) edit {
 }
 
 // adjoin reports whether b continues a, so that one extent can stand for both.
-func adjoin(a, b store.Extent) bool {
-	return a.End() == b.LBN && a.PBN+store.PBN(a.Len) == b.PBN && a.Len+b.Len <= maxExtentLen
+func adjoin(a, b Extent) bool {
+	return a.End() == b.LBN && a.PBN+PBN(a.Len) == b.PBN && a.Len+b.Len <= maxExtentLen
 }
 
 func (ed *edit) growth() int { return ed.count - (ed.to - ed.from) }
 
 // setInLeaf applies as much of e as falls in one leaf.
-func (o *op) setInLeaf(e store.Extent) (edit, error) {
+func (o *op) setInLeaf(e Extent) (edit, error) {
 	if !e.Hole() {
 		e.Len = min(e.Len, maxExtentLen)
 	}
@@ -119,7 +122,7 @@ func (o *op) apply(ed *edit) error {
 
 	for i := ed.from; i < ed.to; i++ {
 		if gone := clip(leaf.node.extent(i), target.LBN, target.End()); gone.Len > 0 {
-			o.store.Free(gone.Run())
+			o.store.Retire(gone)
 			o.head.Mapped -= gone.Len
 		}
 	}
@@ -132,11 +135,9 @@ func (o *op) apply(ed *edit) error {
 	leaf.page.Unlock()
 
 	o.head.Extents += int64(ed.growth())
-	if target.Hole() {
-		o.store.Unmapped(target.LBN, target.Len)
-	} else {
-		o.store.Mapped(target)
+	if !target.Hole() {
 		o.head.Mapped += target.Len
 	}
+	o.store.Log(target)
 	return nil
 }

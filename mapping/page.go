@@ -3,13 +3,13 @@ package mapping
 import (
 	"fmt"
 
+	"github.com/thinbd/thinbd/backing"
 	"github.com/thinbd/thinbd/blockcache"
-	"github.com/thinbd/thinbd/internal/store"
 )
 
 // PageError says that a page could not be used, and which blocks of the disk it covers.
 type PageError struct {
-	Start, End store.LBN
+	Start, End LBN
 	Err        error
 }
 
@@ -18,10 +18,10 @@ func (e *PageError) Unwrap() error { return e.Err }
 
 // ref is all that a parent says of a page.
 type ref struct {
-	pbn    store.PBN
-	gen    store.Generation
+	pbn    PBN
+	gen    Generation
 	level  int
-	lo, hi store.LBN
+	lo, hi LBN
 	parent uint64 // its page ID, or 0 for the root
 }
 
@@ -40,7 +40,7 @@ func (r ref) failed(err error) *PageError { return &PageError{r.lo, r.hi, err} }
 // a lost write left in its place.
 func (r ref) verify(n node) error {
 	var why string
-	switch gen := store.BlockGeneration(n); {
+	switch gen := n.generation(); {
 	case gen != r.gen:
 		why = fmt.Sprintf("generation %d instead of %d", gen, r.gen)
 	case n.level() != r.level:
@@ -50,7 +50,7 @@ func (r ref) verify(n node) error {
 	default:
 		return nil
 	}
-	return r.failed(store.DamagedPage(r.pbn, why))
+	return r.failed(damaged(r.pbn, why))
 }
 
 func (r ref) covers(n node) bool {
@@ -61,28 +61,7 @@ func (r ref) covers(n node) bool {
 	return last < 0 || n.key(0) >= r.lo && n.extent(last).End() <= r.hi
 }
 
-// PageIO reads and writes pages. [store.Store] documents the methods.
-type PageIO interface {
-	ReadPage(store.PBN, []byte) error
-	WritePage(store.PBN, []byte) error
-	Bounds() store.Run
-}
-
-// Pager returns the store for a tree's cache. It lets in no malformed page.
-func Pager(io PageIO) blockcache.Store { return pager{io} }
-
-type pager struct{ io PageIO }
-
-func (p pager) ReadPage(key blockcache.Key, page []byte) error {
-	if err := p.io.ReadPage(store.PBN(key), page); err != nil {
-		return err
-	}
-	if why := node(page).fault(p.io.Bounds()); why != "" {
-		return store.DamagedPage(store.PBN(key), why)
-	}
-	return nil
-}
-
-func (p pager) WritePage(key blockcache.Key, page []byte) error {
-	return p.io.WritePage(store.PBN(key), page)
+// damaged returns a backing.ErrDamaged that names a page and what is wrong with it.
+func damaged(at PBN, why string) error {
+	return fmt.Errorf("%w: map page at block %d: %s", backing.ErrDamaged, at, why)
 }

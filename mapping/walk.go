@@ -3,15 +3,13 @@ package mapping
 import (
 	"context"
 	"errors"
-
-	"github.com/thinbd/thinbd/internal/store"
 )
 
 // Visitor receives the parts of a tree in the order of the disk.
 type Visitor struct {
 	// Page receives each page, before it is read, and the range that it covers.
-	Page   func(at store.PBN, start, end store.LBN)
-	Extent func(store.Extent)
+	Page   func(at PBN, start, end LBN)
+	Extent func(Extent)
 	// Fault receives each page that is unreadable, malformed or out of place.
 	// The walk skips what lies below it.
 	Fault func(*PageError)

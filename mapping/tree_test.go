@@ -5,18 +5,17 @@ import (
 	"testing"
 
 	"github.com/thinbd/thinbd/backing"
-	"github.com/thinbd/thinbd/internal/store"
 )
 
 // scatter maps every other block of the first 2n, so that nothing coalesces.
 func (r *rig) scatter(n int) {
-	for i := range store.LBN(n) {
-		r.set(2*i, store.PBN(100+i), 1)
+	for i := range LBN(n) {
+		r.set(2*i, PBN(100+i), 1)
 	}
 }
 
 // leafOf returns the block and range of the leaf that covers lbn.
-func (r *rig) leafOf(lbn store.LBN) ref {
+func (r *rig) leafOf(lbn LBN) ref {
 	o := op{Tree: r.Tree}
 	defer o.finish()
 	r.must(o.run(&r.mu, func() error { return o.descend(lbn) }))
@@ -30,8 +29,21 @@ func TestNeighboursCoalesce(t *testing.T) {
 	r.set(15, 115, 5)
 	r.set(25, 999, 1)
 	got := r.extents(r.Tree)
-	if len(got) != 2 || got[0] != (store.Extent{LBN: 10, PBN: 110, Len: 15}) {
+	if len(got) != 2 || got[0] != (Extent{LBN: 10, PBN: 110, Len: 15}) {
 		t.Errorf("extents are %+v", got)
+	}
+}
+
+func TestRefusedChanges(t *testing.T) {
+	r := newRig(t, 0)
+	for _, e := range []Extent{{LBN: MaxLBN, PBN: 5, Len: 1}, {LBN: 1, Len: ^Blocks(0)}, {LBN: ^LBN(0), Len: 2}} {
+		if _, err := r.Set(e); err == nil {
+			t.Errorf("took %+v", e)
+		}
+	}
+	r.makeRoom, r.mem.refuse = nil, 1
+	if _, err := r.Set(Extent{PBN: 5, Len: 1}); !errors.Is(err, ErrNoRoom) {
+		t.Errorf("with no way to make room: %v", err)
 	}
 }
 
@@ -55,7 +67,7 @@ func TestAscendingInsertsFillLeaves(t *testing.T) {
 func TestUnmappingShrinksTheTree(t *testing.T) {
 	r := newRig(t, 8)
 	r.scatter(2000)
-	for i := range store.LBN(2000) {
+	for i := range LBN(2000) {
 		if i%100 != 0 {
 			r.set(2*i, 0, 1)
 		}
@@ -63,12 +75,12 @@ func TestUnmappingShrinksTheTree(t *testing.T) {
 	if st := r.Stats(); st.Extents != 20 || st.Pages > 20 {
 		t.Errorf("with 20 extents left: %+v", st)
 	}
-	r.set(0, 0, store.Blocks(store.MaxLBN))
+	r.set(0, 0, Blocks(MaxLBN))
 	if st := r.Stats(); st != (Stats{}) || len(r.mem.born) != 0 {
 		t.Errorf("with nothing left: %+v in %d blocks", st, len(r.mem.born))
 	}
 	// As for a lookup that missed the cache just before.
-	if e, err := r.lookupWithReads(5, 7); e != (store.Extent{LBN: 5, Len: 7}) || err != nil {
+	if e, err := r.lookupWithReads(5, 7); e != (Extent{LBN: 5, Len: 7}) || err != nil {
 		t.Errorf("a lookup found %+v, %v", e, err)
 	}
 }
@@ -79,7 +91,7 @@ func TestUnmappingAHoleChangesNothing(t *testing.T) {
 	r.reopen()
 	records := r.mem.records
 	r.set(1, 0, 1)
-	r.set(200, 0, store.Blocks(store.MaxLBN-200))
+	r.set(200, 0, Blocks(MaxLBN-200))
 	if dirty := r.cache.Stats().Dirty; dirty != 0 || r.mem.records != records {
 		t.Errorf("%d pages are dirty, and %d records were logged", dirty, r.mem.records-records)
 	}
@@ -91,7 +103,7 @@ func TestALeafReadHoldsUpNobodyElse(t *testing.T) {
 	slow := r.leafOf(0).pbn
 	r.reopen()
 	reading, resume, done := make(chan struct{}), make(chan struct{}), make(chan error)
-	r.mem.onRead = func(at store.PBN) error {
+	r.mem.onRead = func(at PBN) error {
 		if at == slow {
 			close(reading)
 			<-resume
@@ -99,7 +111,7 @@ func TestALeafReadHoldsUpNobodyElse(t *testing.T) {
 		return nil
 	}
 	go func() {
-		_, err := r.Set(store.Extent{LBN: 1, PBN: 7, Len: 1})
+		_, err := r.Set(Extent{LBN: 1, PBN: 7, Len: 1})
 		done <- err
 	}()
 	<-reading
@@ -135,7 +147,7 @@ func TestAPageFromTheFutureIsDamage(t *testing.T) {
 	child := top.child(r.root(), 0)
 	child.gen = r.mem.Generation()
 	top.setChild(0, child)
-	store.SetBlockGeneration(r.mem.pages[child.pbn], child.gen)
+	node(r.mem.pages[child.pbn]).setGeneration(child.gen)
 	if _, err := r.open(root).Lookup(0, 1); !errors.Is(err, backing.ErrDamaged) {
 		t.Errorf("with a child of the present generation: %v", err)
 	}
@@ -147,7 +159,7 @@ func TestAPageFromTheFutureIsDamage(t *testing.T) {
 
 func TestABadLeafCostsOnlyItsRange(t *testing.T) {
 	for name, spoil := range map[string]func(node){
-		"stale":        func(n node) { store.SetBlockGeneration(n, 77) },
+		"stale":        func(n node) { n.setGeneration(77) },
 		"wrong level":  func(n node) { le.PutUint16(n[levelOffset:], 200) },
 		"flags":        func(n node) { n[flagsOffset] = 1 },
 		"too many":     func(n node) { le.PutUint16(n[countOffset:], maxExtents+1) },
@@ -169,7 +181,7 @@ func TestABadLeafCostsOnlyItsRange(t *testing.T) {
 			if !ok || !errors.Is(err, backing.ErrDamaged) || page.Start != leaf.lo || page.End != leaf.hi {
 				t.Fatalf("Lookup gave %#v, want damage to blocks %d to %d", err, leaf.lo, leaf.hi)
 			}
-			if done, err := r.Set(store.Extent{Len: 200}); !errors.Is(err, backing.ErrDamaged) || done != store.Blocks(leaf.lo) {
+			if done, err := r.Set(Extent{Len: 200}); !errors.Is(err, backing.ErrDamaged) || done != Blocks(leaf.lo) {
 				t.Errorf("unmapping across it did %d blocks: %v", done, err)
 			}
 			r.set(leaf.hi, 0, 200)

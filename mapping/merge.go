@@ -1,12 +1,10 @@
 package mapping
 
-import "github.com/thinbd/thinbd/internal/store"
-
 // minimum returns the count below which a page is underfull.
 func (t *Tree) minimum(n node) int { return max(t.fanout(n)/4, 2) }
 
 // settle rebalances the path to lbn until no page on it is underfull.
-func (o *op) settle(lbn store.LBN) error {
+func (o *op) settle(lbn LBN) error {
 	for o.head.Height > 0 {
 		if err := o.descend(lbn); err != nil {
 			return err

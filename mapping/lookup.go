@@ -1,23 +1,21 @@
 package mapping
 
-import "github.com/thinbd/thinbd/internal/store"
-
 // Lookup returns the extent or hole that starts at lbn, cut to at most n
 // blocks. What follows it may be of the same kind.
-func (t *Tree) Lookup(lbn store.LBN, n store.Blocks) (store.Extent, error) {
+func (t *Tree) Lookup(lbn LBN, n Blocks) (Extent, error) {
 	if e, ok := t.TryLookup(lbn, n); ok {
 		return e, nil
 	}
 	return t.lookupWithReads(lbn, n)
 }
 
-func (t *Tree) lookupWithReads(lbn store.LBN, n store.Blocks) (store.Extent, error) {
+func (t *Tree) lookupWithReads(lbn LBN, n Blocks) (Extent, error) {
 	o := op{Tree: t}
 	defer o.finish()
 	if err := o.reserve(); err != nil {
-		return store.Extent{}, err
+		return Extent{}, err
 	}
-	e := store.Extent{LBN: lbn, Len: n}
+	e := Extent{LBN: lbn, Len: n}
 	err := o.run(t.mu.RLocker(), func() error {
 		if t.head.Height == 0 {
 			return nil // it was emptied meanwhile
@@ -34,22 +32,22 @@ func (t *Tree) lookupWithReads(lbn store.LBN, n store.Blocks) (store.Extent, err
 // TryLookup is Lookup if every page on the way is cached and sound, and
 // otherwise returns false. It pins one page at a time and waits for nothing
 // while it does, so it needs no reservation.
-func (t *Tree) TryLookup(lbn store.LBN, n store.Blocks) (store.Extent, bool) {
+func (t *Tree) TryLookup(lbn LBN, n Blocks) (Extent, bool) {
 	t.mu.RLock()
 	defer t.mu.RUnlock()
 	if t.head.Height == 0 {
-		return store.Extent{LBN: lbn, Len: n}, true
+		return Extent{LBN: lbn, Len: n}, true
 	}
 	for r := t.root(); ; {
 		page, ok := t.cache.Lookup(r.key(), r.class())
 		if !ok {
-			return store.Extent{}, false
+			return Extent{}, false
 		}
 		nd := node(page.Bytes())
 		t.report(r, nd, false)
 		if r.verify(nd) != nil {
 			page.Release()
-			return store.Extent{}, false
+			return Extent{}, false
 		}
 		if r.level == 0 {
 			e := find(nd, r.hi, lbn, n)
@@ -62,26 +60,26 @@ func (t *Tree) TryLookup(lbn store.LBN, n store.Blocks) (store.Extent, bool) {
 }
 
 // find answers a lookup from the leaf that covers lbn and ends at hi.
-func find(leaf node, hi, lbn store.LBN, n store.Blocks) store.Extent {
+func find(leaf node, hi, lbn LBN, n Blocks) Extent {
 	i := leaf.floor(lbn)
 	if i >= 0 {
 		if e := leaf.extent(i); e.End() > lbn {
-			return clip(e, lbn, lbn+store.LBN(n))
+			return clip(e, lbn, lbn+LBN(n))
 		}
 	}
 	if i+1 < leaf.count() {
 		hi = leaf.key(i + 1)
 	}
-	return store.Extent{LBN: lbn, Len: min(n, store.Blocks(hi-lbn))}
+	return Extent{LBN: lbn, Len: min(n, Blocks(hi-lbn))}
 }
 
 // clip returns the part of e within [start, end), which may be empty.
-func clip(e store.Extent, start, end store.LBN) store.Extent {
+func clip(e Extent, start, end LBN) Extent {
 	start, end = max(start, e.LBN), min(end, e.End())
 	if start >= end {
-		return store.Extent{}
+		return Extent{}
 	}
-	e = e.After(store.Blocks(start - e.LBN))
-	e.Len = store.Blocks(end - start)
+	e = e.After(Blocks(start - e.LBN))
+	e.Len = Blocks(end - start)
 	return e
 }

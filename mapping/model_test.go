@@ -8,32 +8,31 @@ import (
 
 	"pgregory.net/rapid"
 
-	"github.com/thinbd/thinbd/internal/store"
 	"github.com/thinbd/thinbd/internal/testing/seed"
 )
 
 // model is the PBN of each block, and 0 for a hole.
-type model []store.PBN
+type model []PBN
 
-func (m model) set(e store.Extent) (freed store.Blocks) {
-	for i := range store.LBN(e.Len) {
+func (m model) set(e Extent) (freed Blocks) {
+	for i := range LBN(e.Len) {
 		if m[e.LBN+i] != 0 {
 			freed++
 		}
 		if m[e.LBN+i] = 0; !e.Hole() {
-			m[e.LBN+i] = e.PBN + store.PBN(i)
+			m[e.LBN+i] = e.PBN + PBN(i)
 		}
 	}
 	return freed
 }
 
 // agrees reports whether e is a right answer to Lookup(lbn, n).
-func (m model) agrees(e store.Extent, lbn store.LBN, n store.Blocks) bool {
+func (m model) agrees(e Extent, lbn LBN, n Blocks) bool {
 	if e.LBN != lbn || e.Len == 0 || e.Len > n {
 		return false
 	}
 	want := make(model, e.Len)
-	want.set(store.Extent{PBN: e.PBN, Len: e.Len})
+	want.set(Extent{PBN: e.PBN, Len: e.Len})
 	return slices.Equal(want, m[lbn:e.End()])
 }
 
@@ -57,11 +56,11 @@ func (r *rig) compare(tree *Tree, want model) {
 }
 
 // randomExtent draws from few enough offsets that neighbours often coalesce.
-func randomExtent(r *rand.Rand, lo, hi store.LBN, maxLen int, hole bool) store.Extent {
-	e := store.Extent{LBN: lo + store.LBN(r.IntN(int(hi-lo)))}
-	e.Len = min(store.Blocks(1+r.IntN(maxLen)), store.Blocks(hi-e.LBN))
+func randomExtent(r *rand.Rand, lo, hi LBN, maxLen int, hole bool) Extent {
+	e := Extent{LBN: lo + LBN(r.IntN(int(hi-lo)))}
+	e.Len = min(Blocks(1+r.IntN(maxLen)), Blocks(hi-e.LBN))
 	if !hole {
-		e.PBN = store.PBN(e.LBN) + store.PBN(1+r.IntN(3))<<20
+		e.PBN = PBN(e.LBN) + PBN(1+r.IntN(3))<<20
 	}
 	return e
 }
@@ -71,9 +70,9 @@ func TestTreeMatchesModel(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		r := newRig(t, rapid.SampledFrom([]int{8, 13, 0}).Draw(t, "fanout"))
 		want := make(model, blocks)
-		var freed store.Blocks
+		var freed Blocks
 		var commit func() // of the checkpoint under way
-		set := func(e store.Extent) {
+		set := func(e Extent) {
 			r.set(e.LBN, e.PBN, e.Len)
 			freed += want.set(e)
 		}
@@ -92,9 +91,9 @@ func TestTreeMatchesModel(t *testing.T) {
 			"unmap a range": burst(blocks, 1, true),
 			"run short":     func(*rapid.T) { r.mem.refuse = 3 },
 			"look up": func(t *rapid.T) {
-				lbn := store.LBN(rapid.IntRange(0, blocks-1).Draw(t, "lbn"))
+				lbn := LBN(rapid.IntRange(0, blocks-1).Draw(t, "lbn"))
 				for ; lbn < blocks; lbn += 7 {
-					n := min(5, store.Blocks(blocks-lbn))
+					n := min(5, Blocks(blocks-lbn))
 					if e, err := r.Lookup(lbn, n); err != nil || !want.agrees(e, lbn, n) {
 						t.Fatalf("Lookup(%d, %d) = %+v, %v", lbn, n, e, err)
 					}
@@ -145,7 +144,7 @@ func TestConcurrentUseOfTheSmallestCache(t *testing.T) {
 		working.Go(func() {
 			rng := rand.New(rand.NewPCG(base, uint64(w)))
 			for range 1000 {
-				lo := store.LBN((rng.IntN(stripes)*workers + w) * stripe)
+				lo := LBN((rng.IntN(stripes)*workers + w) * stripe)
 				e := randomExtent(rng, lo, lo+stripe, 3, rng.IntN(4) == 0)
 				if got, err := r.Lookup(e.LBN, e.Len); err != nil || !want.agrees(got, e.LBN, e.Len) {
 					t.Errorf("Lookup(%d, %d) = %+v, %v", e.LBN, e.Len, got, err)

@@ -5,7 +5,6 @@ import (
 	"sync"
 
 	"github.com/thinbd/thinbd/blockcache"
-	"github.com/thinbd/thinbd/internal/store"
 )
 
 // changeFrames is how many pages a change pins beside its path: a sibling, or
@@ -13,7 +12,7 @@ import (
 const changeFrames = 2
 
 // The reasons for which an attempt gives up the tree's lock and waits. It may
-// also meet store.ErrNoRoom.
+// also meet ErrNoRoom.
 var (
 	errMissing    = errors.New("a page must be read")
 	errUnwritten  = errors.New("a checkpoint's page must be written before it moves")
@@ -71,7 +70,7 @@ func (o *op) run(lock sync.Locker, attempt func() error) error {
 			err = o.unwritten.WriteBack()
 		case errors.Is(err, errUnreserved):
 			err = o.reserve()
-		case errors.Is(err, store.ErrNoRoom):
+		case errors.Is(err, ErrNoRoom) && o.makeRoom != nil:
 			o.finish()
 			err = o.makeRoom()
 		}
@@ -181,7 +180,7 @@ func (o *op) held(key blockcache.Key) (blockcache.Page, bool) {
 
 // descend begins an attempt: it fills the path to the leaf that covers lbn.
 // The tree is not empty.
-func (o *op) descend(lbn store.LBN) error {
+func (o *op) descend(lbn LBN) error {
 	for i := range o.pins[:o.pinned] {
 		o.pins[i].used = false
 	}

@@ -5,15 +5,15 @@ import (
 	"fmt"
 	"math"
 
-	"github.com/thinbd/thinbd/internal/store"
+	"github.com/thinbd/thinbd/backing"
 )
 
-// A page's body, after the frame that package store describes:
+// A page's body, after the 16 bytes that belong to Pages:
 //
-//	24      26      28      32        40
-//	┬───────┬───────┬───────┬─────────┬─────────────────────┬
-//	│ level │ count │ flags │ page ID │ records, by LBN ... │
-//	┴───────┴───────┴───────┴─────────┴─────────────────────┴
+//	16           24      26      28      32        40                    4092
+//	┬────────────┬───────┬───────┬───────┬─────────┬─────────────────────┬
+//	│ generation │ level │ count │ flags │ page ID │ records, by LBN ... │
+//	┴────────────┴───────┴───────┴───────┴─────────┴─────────────────────┴
 //
 //	leaf, level 0:  LBN u64 │ PBN u48, flags u16 │ length u32
 //	interior:       LBN u64 │ PBN u64 │ generation u64
@@ -22,18 +22,20 @@ import (
 // extent crosses such a boundary. The ID stays with a page when it moves. All
 // flags are zero: they are kept for snapshots.
 const (
-	levelOffset   = store.BodyStart
-	countOffset   = store.BodyStart + 2
-	flagsOffset   = store.BodyStart + 4
-	idOffset      = store.BodyStart + 8
-	recordsOffset = store.BodyStart + 16
+	generationOffset = 16
+	levelOffset      = 24
+	countOffset      = 26
+	flagsOffset      = 28
+	idOffset         = 32
+	recordsOffset    = 40
+	recordsEnd       = backing.BlockSize - 4
 
 	extentSize  = 20
 	childSize   = 24
-	maxExtents  = (store.BodyEnd - recordsOffset) / extentSize
-	maxChildren = (store.BodyEnd - recordsOffset) / childSize
+	maxExtents  = (recordsEnd - recordsOffset) / extentSize
+	maxChildren = (recordsEnd - recordsOffset) / childSize
 
-	maxExtentLen store.Blocks = math.MaxUint32
+	maxExtentLen Blocks = math.MaxUint32
 	// maxHeight is more than the largest store needs with pages a quarter full.
 	maxHeight = 8
 )
@@ -48,8 +50,12 @@ func (n node) isLeaf() bool { return n.level() == 0 }
 func (n node) count() int   { return int(le.Uint16(n[countOffset:])) }
 func (n node) id() uint64   { return le.Uint64(n[idOffset:]) }
 
-func (n node) init(level int, gen store.Generation, id uint64) {
-	store.SetBlockGeneration(n, gen)
+func (n node) generation() Generation { return Generation(le.Uint64(n[generationOffset:])) }
+
+func (n node) setGeneration(gen Generation) { le.PutUint64(n[generationOffset:], uint64(gen)) }
+
+func (n node) init(level int, gen Generation, id uint64) {
+	n.setGeneration(gen)
 	le.PutUint16(n[levelOffset:], uint16(level))
 	le.PutUint64(n[idOffset:], id)
 }
@@ -67,18 +73,18 @@ func (n node) records(i, j int) []byte {
 	return n[recordsOffset+i*size : recordsOffset+j*size]
 }
 
-func (n node) key(i int) store.LBN {
-	return store.LBN(le.Uint64(n[recordsOffset+i*n.recordSize():]))
+func (n node) key(i int) LBN {
+	return LBN(le.Uint64(n[recordsOffset+i*n.recordSize():]))
 }
 
-func (n node) setKey(i int, key store.LBN) { le.PutUint64(n.records(i, i+1), uint64(key)) }
+func (n node) setKey(i int, key LBN) { le.PutUint64(n.records(i, i+1), uint64(key)) }
 
 // floor returns the last record whose key is at most lbn, or -1.
-func (n node) floor(lbn store.LBN) int {
+func (n node) floor(lbn LBN) int {
 	size := n.recordSize()
 	lo, hi := 0, n.count()
 	for lo < hi {
-		if mid := (lo + hi) / 2; store.LBN(le.Uint64(n[recordsOffset+mid*size:])) <= lbn {
+		if mid := (lo + hi) / 2; LBN(le.Uint64(n[recordsOffset+mid*size:])) <= lbn {
 			lo = mid + 1
 		} else {
 			hi = mid
@@ -97,12 +103,12 @@ func (n node) splice(i, j int, records []byte) {
 	le.PutUint16(n[countOffset:], uint16(count))
 }
 
-func (n node) extent(i int) store.Extent {
+func (n node) extent(i int) Extent {
 	b := n[recordsOffset+i*extentSize:][:extentSize]
-	return store.Extent{LBN: store.LBN(le.Uint64(b)), PBN: store.PBN(le.Uint64(b[8:])), Len: store.Blocks(le.Uint32(b[16:]))}
+	return Extent{LBN: LBN(le.Uint64(b)), PBN: PBN(le.Uint64(b[8:])), Len: Blocks(le.Uint32(b[16:]))}
 }
 
-func appendExtent(b []byte, e store.Extent) []byte {
+func appendExtent(b []byte, e Extent) []byte {
 	return le.AppendUint32(le.AppendUint64(le.AppendUint64(b, uint64(e.LBN)), uint64(e.PBN)), uint32(e.Len))
 }
 
@@ -110,15 +116,15 @@ func appendExtent(b []byte, e store.Extent) []byte {
 func (n node) child(self ref, i int) ref {
 	b := n[recordsOffset+i*childSize:]
 	r := ref{
-		lo:     store.LBN(le.Uint64(b)),
-		pbn:    store.PBN(le.Uint64(b[8:])),
-		gen:    store.Generation(le.Uint64(b[16:])),
+		lo:     LBN(le.Uint64(b)),
+		pbn:    PBN(le.Uint64(b[8:])),
+		gen:    Generation(le.Uint64(b[16:])),
 		level:  self.level - 1,
 		hi:     self.hi,
 		parent: n.id(),
 	}
 	if i+1 < n.count() {
-		r.hi = store.LBN(le.Uint64(b[childSize:]))
+		r.hi = LBN(le.Uint64(b[childSize:]))
 	}
 	return r
 }
@@ -136,33 +142,33 @@ func (n node) spliceChild(i, j int, r ref) {
 }
 
 // fault says what is wrong with a page taken by itself, or returns "". Nothing
-// else looks at a page before it has passed. Data must lie within bounds.
-func (n node) fault(bounds store.Run) string {
+// else looks at a page before it has passed. Data must lie in [start, end).
+func (n node) fault(start, end PBN) string {
 	count := n.count()
 	switch {
 	case n.level() >= maxHeight:
 		return fmt.Sprintf("level %d", n.level())
 	case le.Uint32(n[flagsOffset:]) != 0:
 		return "unknown flags"
-	case recordsOffset+count*n.recordSize() > store.BodyEnd, count == 0 && !n.isLeaf():
+	case recordsOffset+count*n.recordSize() > recordsEnd, count == 0 && !n.isLeaf():
 		return fmt.Sprintf("%d records", count)
 	}
-	var next store.LBN
+	var next LBN
 	for i := range count {
 		key := n.key(i)
-		if key < next || key >= store.MaxLBN {
+		if key < next || key >= MaxLBN {
 			return fmt.Sprintf("record %d is out of order", i)
 		}
 		if n.isLeaf() {
 			e := n.extent(i)
-			if !bounds.Contains(e.Run()) {
+			if e.Len == 0 || e.PBN < start || e.PBN >= end || e.Len > Blocks(end-e.PBN) {
 				return fmt.Sprintf("record %d is impossible: %+v", i, e)
 			}
 			next = e.End()
 			continue
 		}
 		// Otherwise a checkpoint's page could pass for one that may change in place.
-		if n.child(ref{}, i).gen > store.BlockGeneration(n) {
+		if n.child(ref{}, i).gen > n.generation() {
 			return fmt.Sprintf("child %d is younger than its parent", i)
 		}
 		next = key + 1

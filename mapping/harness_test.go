@@ -8,7 +8,6 @@ import (
 
 	"github.com/thinbd/thinbd/backing"
 	"github.com/thinbd/thinbd/blockcache"
-	"github.com/thinbd/thinbd/internal/store"
 )
 
 // failer is what *testing.T and *rapid.T have in common.
@@ -25,32 +24,32 @@ type failer interface {
 type memStore struct {
 	t      failer
 	gen    atomic.Uint64
-	onRead func(store.PBN) error
+	onRead func(PBN) error
 
 	mu      sync.Mutex // guards the rest
-	pages   map[store.PBN][]byte
-	born    map[store.PBN]store.Generation // of the blocks in use
-	next    store.PBN
-	free    []store.PBN
-	retired []store.PBN
-	freed   store.Blocks
+	pages   map[PBN][]byte
+	born    map[PBN]Generation // of the blocks in use
+	next    PBN
+	free    []PBN
+	retired []PBN
+	freed   Blocks
 	records int
 	refuse  int // how many more changes Admit turns away
 }
 
-func (s *memStore) Generation() store.Generation { return store.Generation(s.gen.Load()) }
+func (s *memStore) Generation() Generation { return Generation(s.gen.Load()) }
 
 func (s *memStore) Admit() error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.refuse > 0 {
 		s.refuse--
-		return store.ErrNoRoom
+		return ErrNoRoom
 	}
 	return nil
 }
 
-func (s *memStore) NewPage() store.PBN {
+func (s *memStore) NewPage() PBN {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.next++
@@ -62,7 +61,7 @@ func (s *memStore) NewPage() store.PBN {
 	return p
 }
 
-func (s *memStore) FreePage(p store.PBN) {
+func (s *memStore) RetirePage(p PBN) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if _, ok := s.born[p]; !ok {
@@ -72,13 +71,11 @@ func (s *memStore) FreePage(p store.PBN) {
 	s.retired = append(s.retired, p)
 }
 
-func (s *memStore) Free(r store.Run)                 { s.freed += r.Len }
-func (s *memStore) Mapped(store.Extent)              { s.records++ }
-func (s *memStore) Unmapped(store.LBN, store.Blocks) { s.records++ }
+func (s *memStore) Retire(e Extent)          { s.freed += e.Len }
+func (s *memStore) Log(Extent)               { s.records++ }
+func (s *memStore) Bounds() (start, end PBN) { return 2, 1 << 35 }
 
-func (s *memStore) Bounds() store.Run { return store.Run{PBN: 2, Len: 1 << 35} }
-
-func (s *memStore) ReadPage(at store.PBN, page []byte) error {
+func (s *memStore) ReadPage(at PBN, page []byte) error {
 	if s.onRead != nil {
 		if err := s.onRead(at); err != nil {
 			return err
@@ -87,16 +84,16 @@ func (s *memStore) ReadPage(at store.PBN, page []byte) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if copy(page, s.pages[at]) == 0 {
-		return store.DamagedPage(at, "never written")
+		return damaged(at, "never written")
 	}
 	return nil
 }
 
-func (s *memStore) WritePage(at store.PBN, page []byte) error {
+func (s *memStore) WritePage(at PBN, page []byte) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	// A new page may be written while it is still blank, with generation 0.
-	if born, gen := s.born[at], store.BlockGeneration(page); born != 0 && gen != 0 && gen != born {
+	if born, gen := s.born[at], node(page).generation(); born != 0 && gen != 0 && gen != born {
 		s.t.Errorf("block %d of generation %d got a page of generation %d", at, born, gen)
 	}
 	s.pages[at] = bytes.Clone(page)
@@ -112,15 +109,15 @@ type rig struct {
 }
 
 func newRig(t failer, fanout int) *rig {
-	mem := &memStore{t: t, pages: map[store.PBN][]byte{}, born: map[store.PBN]store.Generation{}}
+	mem := &memStore{t: t, pages: map[PBN][]byte{}, born: map[PBN]Generation{}}
 	mem.gen.Store(1)
 	r := &rig{t: t, mem: mem, fanout: fanout}
-	r.Tree = r.open(store.Root{})
+	r.Tree = r.open(Root{})
 	return r
 }
 
 // open returns the tree under root, with a cold cache.
-func (r *rig) open(root store.Root) *Tree {
+func (r *rig) open(root Root) *Tree {
 	r.t.Helper()
 	cache, err := blockcache.New(blockcache.Options{PageSize: backing.BlockSize, Pages: 64, Store: Pager(r.mem)})
 	r.must(err)
@@ -140,17 +137,17 @@ func (r *rig) must(err error) {
 	}
 }
 
-func (r *rig) set(lbn store.LBN, pbn store.PBN, n store.Blocks) {
+func (r *rig) set(lbn LBN, pbn PBN, n Blocks) {
 	r.t.Helper()
-	if done, err := r.Set(store.Extent{LBN: lbn, PBN: pbn, Len: n}); err != nil || done != n {
+	if done, err := r.Set(Extent{LBN: lbn, PBN: pbn, Len: n}); err != nil || done != n {
 		r.t.Fatalf("Set(%d, %d, %d) = %d, %v", lbn, pbn, n, done, err)
 	}
 }
 
 // cut begins a checkpoint, and returns its root and the function that commits it.
-func (r *rig) cut() (root store.Root, commit func()) {
-	var retired []store.PBN
-	r.must(r.Freeze(func(frozen store.Root) error {
+func (r *rig) cut() (root Root, commit func()) {
+	var retired []PBN
+	r.must(r.Freeze(func(frozen Root) error {
 		r.mem.gen.Add(1)
 		r.mem.mu.Lock()
 		defer r.mem.mu.Unlock()
@@ -172,13 +169,13 @@ func (r *rig) reopen() {
 }
 
 // extents walks a tree, which must be sound and agree with its own counts.
-func (r *rig) extents(tree *Tree) []store.Extent {
+func (r *rig) extents(tree *Tree) []Extent {
 	r.t.Helper()
-	var all []store.Extent
+	var all []Extent
 	var counted Stats
 	r.must(tree.Walk(context.Background(), Visitor{
-		Page: func(store.PBN, store.LBN, store.LBN) { counted.Pages++ },
-		Extent: func(e store.Extent) {
+		Page: func(PBN, LBN, LBN) { counted.Pages++ },
+		Extent: func(e Extent) {
 			all = append(all, e)
 			counted.Extents++
 			counted.Mapped += e.Len

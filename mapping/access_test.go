@@ -7,7 +7,6 @@ import (
 	"sync/atomic"
 	"testing"
 
-	"github.com/thinbd/thinbd/internal/store"
 	"github.com/thinbd/thinbd/internal/testing/seed"
 )
 
@@ -21,16 +20,16 @@ func TestReportsWhatTheCacheCounts(t *testing.T) {
 			users.Go(func() {
 				random := rand.New(rand.NewPCG(base, 3*round+user))
 				for range 500 {
-					lbn := store.LBN(random.IntN(4000))
+					lbn := LBN(random.IntN(4000))
 					var err error
 					switch {
 					case user > 0:
 						r.TryLookup(lbn, 1)
 						_, err = r.Lookup(lbn/2, 1)
 					case random.IntN(20) == 0:
-						_, err = r.Set(store.Extent{LBN: lbn, Len: 30})
+						_, err = r.Set(Extent{LBN: lbn, Len: 30})
 					default:
-						_, err = r.Set(store.Extent{LBN: lbn, PBN: store.PBN(2*lbn + 2), Len: 1})
+						_, err = r.Set(Extent{LBN: lbn, PBN: PBN(2*lbn + 2), Len: 1})
 					}
 					if err != nil {
 						t.Error(err)
@@ -52,10 +51,10 @@ func TestReportsWhatTheCacheCounts(t *testing.T) {
 func TestALeafKeepsItsIDWhenItMoves(t *testing.T) {
 	r := newRig(t, 8)
 	for i := range 12 {
-		r.set(store.LBN(2*i), store.PBN(100+2*i), 1)
+		r.set(LBN(2*i), PBN(100+2*i), 1)
 	}
 	var got []LeafAccess
-	look := func(lbn store.LBN) {
+	look := func(lbn LBN) {
 		r.onLeaf = func(a LeafAccess) { got = append(got, a) }
 		_, err := r.Lookup(lbn, 1)
 		r.must(err)

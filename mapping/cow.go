@@ -1,7 +1,5 @@
 package mapping
 
-import "github.com/thinbd/thinbd/internal/store"
-
 // A step that changes the tree calls prepare, then create for any new page.
 // Only those can fail, and they change nothing. It then calls own, and edits.
 
@@ -38,11 +36,11 @@ func (o *op) move(s *step) {
 	if s.gen == gen {
 		return
 	}
-	o.store.FreePage(s.pbn)
+	o.store.RetirePage(s.pbn)
 	s.pbn, s.gen = o.store.NewPage(), gen
 	s.page.Rekey(s.key())
 	s.page.Lock()
-	store.SetBlockGeneration(s.node, gen)
+	s.node.setGeneration(gen)
 	s.page.Unlock()
 
 	if s.level+1 == int(o.head.Height) {
@@ -57,11 +55,11 @@ func (o *op) move(s *step) {
 
 // create returns an empty page that nothing points to yet.
 func (o *op) create(level int) (step, error) {
-	r := ref{pbn: o.store.NewPage(), gen: o.store.Generation(), level: level, hi: store.MaxLBN}
+	r := ref{pbn: o.store.NewPage(), gen: o.store.Generation(), level: level, hi: MaxLBN}
 	o.vacate()
 	page, err := o.cache.Create(r.key())
 	if err != nil {
-		o.store.FreePage(r.pbn)
+		o.store.RetirePage(r.pbn)
 		return step{}, err
 	}
 	o.keep(page)
@@ -77,6 +75,6 @@ func (o *op) create(level int) (step, error) {
 // drop frees a page that nothing points to any more.
 func (o *op) drop(s *step) {
 	s.page.Discard()
-	o.store.FreePage(s.pbn)
+	o.store.RetirePage(s.pbn)
 	o.head.Pages--
 }
