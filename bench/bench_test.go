@@ -32,13 +32,13 @@ func TestRatioIsOfMediansAndTheBetterPeer(t *testing.T) {
 			c.samples[cell{"job", p}] = append(c.samples[cell{"job", p}], sample{fioResult: fioResult{iops: iops}})
 		}
 	}
-	jobs := []job{{name: "job", target: 1.6}}
+	jobs := []job{{name: "job"}}
 	got := c.table("IOPS", jobs, func(s []sample) string { return whole(medianOf(s, sample.rate)) })
 	c.addRatios(got, jobs)
 	want := `
-| IOPS | thinbd | nbdkit | qemu-nbd | ÷ better peer | Target | Met |
-| ---- | -----: | -----: | -------: | ------------: | -----: | --: |
-| job  |  3,000 |  1,000 |    2,000 |          1.50 |    1.6 |  no |
+| IOPS | thinbd | nbdkit | qemu-nbd | ÷ better peer |
+| ---- | -----: | -----: | -------: | ------------: |
+| job  |  3,000 |  1,000 |    2,000 |          1.50 |
 `
 	if "\n"+got.String() != want {
 		t.Errorf("got\n%swant%s", got, want)

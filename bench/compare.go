@@ -19,7 +19,6 @@ type job struct {
 	options []string // override the file's
 	cold    bool     // the disk is first dropped from the page cache
 	needs   string   // the job that writes what this one uses
-	target  float64  // for thinbd's IOPS over the better peer's; 0 if there is none
 }
 
 // sample is one run of a job on a server.

@@ -19,8 +19,6 @@ const (
 	maxExtents = diskSize / stride
 	hotExtents = 256
 	lookups    = 1 << 20
-
-	memoryAllowance = 64 * mib
 )
 
 // subject is a map of one size, and what has been measured of it.
@@ -199,54 +197,38 @@ func timeLookups(path string, stats volume.Stats) (hot, uniform float64, err err
 // freeSpaceMap is the most memory that free space may take: two bits for each block of the store.
 func (s *subject) freeSpaceMap() float64 { return float64(s.length) / blockSize / 4 }
 
-func (s *subject) memoryLimit() float64 {
-	return float64(s.stats.CacheSize+memoryAllowance) + s.freeSpaceMap()
-}
-
 func growthTable(subjects []*subject) *table {
 	t := newTable("Extents")
 	for _, s := range subjects {
 		t.header = append(t.header, whole(float64(s.stats.Extents)))
 	}
-	t.header = append(t.header, "Target", "Met")
 
 	type figure func(*subject) float64
 	measured := func(of func(growthRound) float64) figure {
 		return func(s *subject) float64 { return medianOf(s.rounds, of) }
 	}
-	row := func(name, format string, value figure, target string, limit figure) {
-		cells, met := []string{name}, true
+	fact := func(name, format string, value figure) {
+		cells := []string{name}
 		for _, s := range subjects {
 			cells = append(cells, fmt.Sprintf(format, value(s)))
-			met = met && (limit == nil || value(s) <= limit(s))
 		}
-		verdict := ""
-		if limit != nil {
-			verdict = yesNo(met)
-		}
-		t.add(append(cells, target, verdict)...)
-	}
-	fact := func(name, format string, value figure) { row(name, format, value, "", nil) }
-	bounded := func(name, format string, value figure, limit float64) {
-		row(name, format, value, fmt.Sprint("≤ ", limit), func(*subject) float64 { return limit })
+		t.add(cells...)
 	}
 	lookup := func(name string, ns figure) {
 		fact("Lookup, "+name+", ns", "%.0f", ns)
-		bounded("Lookup, "+name+", ÷ first column", "%.2f", func(s *subject) float64 { return ns(s) / ns(subjects[0]) }, 1.5)
+		fact("Lookup, "+name+", ÷ first column", "%.2f", func(s *subject) float64 { return ns(s) / ns(subjects[0]) })
 	}
-	limit := func(s *subject) float64 { return s.memoryLimit() / mib }
 
 	fact("Map, MiB", "%.1f", func(s *subject) float64 { return float64(s.stats.TreePages) * blockSize / mib })
 	fact("Cache, MiB", "%.1f", func(s *subject) float64 { return float64(s.stats.CacheSize) / mib })
 	fact("Free-space map at most, MiB", "%.1f", func(s *subject) float64 { return s.freeSpaceMap() / mib })
-	fact("Limit: those two and 64, MiB", "%.1f", limit)
-	row("Peak resident memory, MiB", "%.1f", measured(func(g growthRound) float64 { return g.memory / mib }), "≤ limit", limit)
+	fact("Peak resident memory, MiB", "%.1f", measured(func(g growthRound) float64 { return g.memory / mib }))
 	lookup("hot set", measured(func(g growthRound) float64 { return g.hot }))
 	lookup("uniform", measured(func(g growthRound) float64 { return g.uniform }))
-	bounded("Clean open, warm, ms", "%.1f", measured(func(g growthRound) float64 { return millis(g.openWarm.Took) }), 100)
-	bounded("Clean open, cold, ms", "%.1f", measured(func(g growthRound) float64 { return millis(g.openCold.Took) }), 100)
-	bounded("Recovery, warm, ms", "%.0f", measured(func(g growthRound) float64 { return millis(g.recoverWarm.Took) }), 2000)
-	bounded("Recovery, cold, ms", "%.0f", measured(func(g growthRound) float64 { return millis(g.recoverCold.Took) }), 2000)
+	fact("Clean open, warm, ms", "%.1f", measured(func(g growthRound) float64 { return millis(g.openWarm.Took) }))
+	fact("Clean open, cold, ms", "%.1f", measured(func(g growthRound) float64 { return millis(g.openCold.Took) }))
+	fact("Recovery, warm, ms", "%.0f", measured(func(g growthRound) float64 { return millis(g.recoverWarm.Took) }))
+	fact("Recovery, cold, ms", "%.0f", measured(func(g growthRound) float64 { return millis(g.recoverCold.Took) }))
 	fact("Log records replayed", "%.0f", measured(func(g growthRound) float64 { return float64(g.recoverCold.Records) }))
 	fact("Share of the log", "%.1f%%", measured(func(g growthRound) float64 { return 100 * float64(g.recoverCold.Records) / logRecords }))
 	fact("Leaves read in recovery", "%.0f", measured(func(g growthRound) float64 { return float64(g.recoverCold.Leaves) }))

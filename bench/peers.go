@@ -7,14 +7,14 @@ import (
 )
 
 var standardJobs = []job{
-	{name: "seq-write", target: 1.5},
-	{name: "seq-read", needs: "seq-write", target: 1.1},
-	{name: "rand-read", needs: "seq-write", target: 1.6},
-	{name: "rand-read-qd1", needs: "seq-write", target: 1.0},
-	{name: "overwrite", needs: "seq-write", target: 2.0},
-	{name: "cold-read", needs: "seq-write", cold: true, target: 1.0},
-	{name: "first-write", target: 1.0},
-	{name: "fsync-write", target: 0.8},
+	{name: "seq-write"},
+	{name: "seq-read", needs: "seq-write"},
+	{name: "rand-read", needs: "seq-write"},
+	{name: "rand-read-qd1", needs: "seq-write"},
+	{name: "overwrite", needs: "seq-write"},
+	{name: "cold-read", needs: "seq-write", cold: true},
+	{name: "first-write"},
+	{name: "fsync-write"},
 }
 
 func peersCommand(r *rig) *cobra.Command {

@@ -56,13 +56,9 @@ func (c *comparison) table(title string, jobs []job, show func([]sample) string)
 	return t
 }
 
-// addRatios extends the table of IOPS. The targets are set for the page cache and both peers.
+// addRatios extends the table of IOPS.
 func (c *comparison) addRatios(t *table, jobs []job) {
-	targets := !c.direct && slices.ContainsFunc(jobs, func(j job) bool { return j.target != 0 })
 	t.header = append(t.header, "÷ better peer")
-	if targets {
-		t.header = append(t.header, "Target", "Met")
-	}
 	for i, j := range jobs {
 		var best float64
 		for _, peer := range c.products[1:] {
@@ -70,9 +66,6 @@ func (c *comparison) addRatios(t *table, jobs []job) {
 		}
 		ratio := medianOf(c.samples[cell{j.name, thinbd}], sample.rate) / best
 		t.rows[i] = append(t.rows[i], fmt.Sprintf("%.2f", ratio))
-		if targets {
-			t.rows[i] = append(t.rows[i], fmt.Sprintf("%.1f", j.target), yesNo(ratio >= j.target))
-		}
 	}
 }
 

@@ -9,7 +9,6 @@ import (
 
 const (
 	resizesPerRound = 3
-	resizeTarget    = 0.8
 	resizePoll      = 5 * time.Millisecond
 )
 
@@ -46,11 +45,11 @@ func (b *cacheBench) measureResizes(ctx context.Context) (*table, error) {
 	}
 
 	slower := min(grow.steady.iops(), shrink.steady.iops())
-	t := newTable("Resize, mean of "+fmt.Sprint(cycles), "Took, ms", "IOPS meanwhile", "IOPS afterwards", "÷ slower steady state", "Target", "Met")
+	t := newTable("Resize, mean of "+fmt.Sprint(cycles), "Took, ms", "IOPS meanwhile", "IOPS afterwards", "÷ slower steady state")
 	for _, d := range []*direction{grow, shrink} {
 		ratio := d.resizing.iops() / slower
 		t.add(fmt.Sprintf("%s to %d%%", d.name, d.percent), fmt.Sprintf("%.1f", millis(d.resizing.took)/float64(cycles)),
-			whole(d.resizing.iops()), whole(d.steady.iops()), fmt.Sprintf("%.2f", ratio), fmt.Sprint(resizeTarget), yesNo(ratio >= resizeTarget))
+			whole(d.resizing.iops()), whole(d.steady.iops()), fmt.Sprintf("%.2f", ratio))
 	}
 	return t, nil
 }
