@@ -9,6 +9,7 @@ import (
 
 	"github.com/thinbd/thinbd/internal/base/bytesize"
 	"github.com/thinbd/thinbd/internal/daemon/advice"
+	"github.com/thinbd/thinbd/internal/daemon/shell"
 	"github.com/thinbd/thinbd/volume"
 )
 
@@ -110,13 +111,13 @@ func resizeCommandLine(size int64, server serverChoice) string {
 	}
 	line := fmt.Sprintf("thinbd cache resize %d%c", number, units[0])
 	if server.socket != "" {
-		return line + " --control " + shellQuote(string(server.socket))
+		return line + " --control " + shell.Quote(string(server.socket))
 	}
 	if strings.HasPrefix(server.file, "-") {
 		line += " --"
 	}
 	if server.file != "" {
-		line += " " + shellQuote(server.file)
+		line += " " + shell.Quote(server.file)
 	}
 	return line
 }

@@ -11,6 +11,7 @@ import (
 
 	"github.com/thinbd/thinbd/backing"
 	"github.com/thinbd/thinbd/internal/base/bytesize"
+	"github.com/thinbd/thinbd/internal/daemon/volumefile"
 	"github.com/thinbd/thinbd/volume"
 )
 
@@ -113,7 +114,7 @@ func setFileCapacity(path string, capacity int64) (int64, error) {
 func openAndSetCapacity(path string, capacity int64, readOnly bool) (result int64, err error) {
 	options := volume.DefaultOptions()
 	options.ReadOnly = readOnly
-	v, err := openVolume(path, options)
+	v, err := volumefile.Open(path, options)
 	if errors.Is(err, backing.ErrInUse) { // by something that let readInfo in
 		return 0, fmt.Errorf("%w (the capacity cannot change under a reader, such as a server with --read-only)", err)
 	} else if err != nil {

@@ -12,6 +12,7 @@ import (
 
 	"github.com/thinbd/thinbd/backing"
 	"github.com/thinbd/thinbd/internal/base/bytesize"
+	"github.com/thinbd/thinbd/internal/daemon/volumefile"
 	"github.com/thinbd/thinbd/volume"
 )
 
@@ -73,11 +74,11 @@ func check(cmd *cobra.Command, path string, asJSON bool) error {
 		report = volume.Report{Problems: []volume.Problem{{Detail: detail}}}
 		verdict = fmt.Errorf("%s is too damaged to open; restore it from a backup", path)
 	case err != nil:
-		return withRemedy(path, err)
+		return volumefile.WithRemedy(path, err)
 	case slices.ContainsFunc(report.Problems, hasRange):
-		verdict = fmt.Errorf("%s is damaged; %s", path, salvageRemedy)
+		verdict = fmt.Errorf("%s is damaged; %s", path, volumefile.SalvageRemedy)
 	case report.Damaged():
-		verdict = fmt.Errorf("%s is damaged; if `thinbd serve` refuses it, %s", path, salvageRemedy)
+		verdict = fmt.Errorf("%s is damaged; if `thinbd serve` refuses it, %s", path, volumefile.SalvageRemedy)
 	}
 
 	if asJSON {

@@ -11,6 +11,7 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/thinbd/thinbd/internal/daemon/control"
+	"github.com/thinbd/thinbd/internal/daemon/shell"
 )
 
 // findingHelp ends the help of each command that talks to a server.
@@ -83,7 +84,7 @@ func (c serverChoice) checkServed(path string, status control.Status) error {
 		return nil
 	case status.File == control.Resolve(c.file):
 		return fmt.Errorf("the server at %s does not serve %s, but %w; `thinbd status --control %s` shows that server",
-			path, c.file, errFormerFile, shellQuote(path))
+			path, c.file, errFormerFile, shell.Quote(path))
 	}
 	return fmt.Errorf("the server at %s does not serve %s, but the file that it opened as %s; name the right socket with --control",
 		path, c.file, status.File)
@@ -98,7 +99,7 @@ func (c serverChoice) find() (string, error) {
 	}
 	where := "for " + c.file + " with its default control socket"
 	remedy := fmt.Sprintf("if one was started with --control, or before the file was renamed, name its socket with --control, "+
-		"and otherwise start one with `thinbd serve %s`", shellQuote(c.file))
+		"and otherwise start one with `thinbd serve %s`", shell.Quote(c.file))
 	switch info, err := os.Stat(c.file); {
 	case errors.Is(err, os.ErrNotExist):
 		where = "for " + c.file
@@ -121,7 +122,7 @@ func onlySocket(paths []string, where, remedy string) (string, error) {
 		return paths[0], nil
 	}
 	for i, path := range paths {
-		paths[i] = "--control " + shellQuote(path)
+		paths[i] = "--control " + shell.Quote(path)
 	}
 	return "", fmt.Errorf("%d servers are running %s; choose one with %s", len(paths), where, strings.Join(paths, " or "))
 }

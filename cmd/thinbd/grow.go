@@ -9,6 +9,7 @@ import (
 
 	"github.com/thinbd/thinbd/backing"
 	"github.com/thinbd/thinbd/internal/base/bytesize"
+	"github.com/thinbd/thinbd/internal/daemon/volumefile"
 	"github.com/thinbd/thinbd/volume"
 )
 
@@ -33,9 +34,9 @@ file system on the disk must then be grown too, for ext4 with resize2fs.`,
 			return oneFile(cmd, args[:min(len(args), 1)])
 		},
 		RunE: func(cmd *cobra.Command, args []string) error {
-			var size diskSize
+			var size volumefile.DiskSize
 			err := size.Set(args[1])
-			if err == nil && size.bytes > volume.MaxSize {
+			if err == nil && size.Bytes > volume.MaxSize {
 				err = errors.New("it is above the limit of 1 PiB")
 			}
 			if err != nil {
@@ -54,29 +55,29 @@ file system on the disk must then be grown too, for ext4 with resize2fs.`,
 }
 
 // grow looks before it opens the volume for writing, so that a refusal changes nothing.
-func grow(ctx context.Context, server serverChoice, size diskSize) (outcome string, err error) {
+func grow(ctx context.Context, server serverChoice, size volumefile.DiskSize) (outcome string, err error) {
 	info, client, err := readInfo(ctx, server)
 	if err != nil {
 		return "", err
 	}
-	from, to := bytesize.Exact(info.SizeBytes), bytesize.Exact(size.bytes)
+	from, to := bytesize.Exact(info.SizeBytes), bytesize.Exact(size.Bytes)
 	switch {
-	case size.bytes < info.SizeBytes:
+	case size.Bytes < info.SizeBytes:
 		return "", fmt.Errorf("%s: %s is less than its %s, and a disk cannot shrink; SIZE is the new total", server.file, to, from)
-	case size.bytes == info.SizeBytes:
+	case size.Bytes == info.SizeBytes:
 		return fmt.Sprintf("%s is %s already", server.file, to), nil
 	}
 
-	outcome = fmt.Sprintf("Grew %s from %s to %s%s", server.file, from, to, size.note())
+	outcome = fmt.Sprintf("Grew %s from %s to %s%s", server.file, from, to, size.Note())
 	if client == nil {
-		return outcome, growFile(server.file, size.bytes)
+		return outcome, growFile(server.file, size.Bytes)
 	}
-	_, err = client.Grow(ctx, size.bytes)
+	_, err = client.Grow(ctx, size.Bytes)
 	return outcome + "; clients see it when they next connect", err
 }
 
 func growFile(path string, size int64) error {
-	v, err := openVolume(path, volume.DefaultOptions())
+	v, err := volumefile.Open(path, volume.DefaultOptions())
 	if errors.Is(err, backing.ErrInUse) { // by something that let readInfo in
 		return fmt.Errorf("%w (a disk cannot grow under a reader, such as a server with --read-only)", err)
 	} else if err != nil {

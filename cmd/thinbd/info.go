@@ -13,6 +13,7 @@ import (
 	"github.com/thinbd/thinbd/backing"
 	"github.com/thinbd/thinbd/internal/base/bytesize"
 	"github.com/thinbd/thinbd/internal/daemon/control"
+	"github.com/thinbd/thinbd/internal/daemon/volumefile"
 )
 
 func newInfoCommand() *cobra.Command {
@@ -47,11 +48,11 @@ func newInfoCommand() *cobra.Command {
 // readInfo asks the server if that is what keeps the volume from being opened,
 // or if only the server still has the file, and then returns its client too.
 func readInfo(ctx context.Context, server serverChoice) (control.Info, *control.Client, error) {
-	stats, openErr := peek(server.file)
+	stats, openErr := volumefile.Peek(server.file)
 	if errors.Is(openErr, backing.ErrInUse) {
 		client, status, err := server.connect(ctx)
 		if errors.Is(err, control.ErrNoServer) && server.socket == "" {
-			err = inUse(server.file, openErr, "if that is a thinbd server, name its socket with --control")
+			err = volumefile.InUse(server.file, openErr, "if that is a thinbd server, name its socket with --control")
 		}
 		return status.Info, client, err
 	}
@@ -63,7 +64,7 @@ func readInfo(ctx context.Context, server serverChoice) (control.Info, *control.
 			return status.Info, client, nil
 		}
 	}
-	return control.NewInfo(stats), nil, withRemedy(server.file, openErr)
+	return control.NewInfo(stats), nil, volumefile.WithRemedy(server.file, openErr)
 }
 
 func printInfo(w io.Writer, path string, s control.Info, served bool) error {

@@ -3,96 +3,20 @@
 package main
 
 import (
-	"errors"
-	"fmt"
-	"io"
 	"os"
-	"strings"
+	"runtime"
 
-	"github.com/spf13/cobra"
-
-	"github.com/thinbd/thinbd/internal/base/version"
+	"github.com/thinbd/thinbd/internal/daemon"
 )
 
-const (
-	exitOK     = 0
-	exitFailed = 1
-	exitUsage  = 2
-)
+// Only from init can main be kept on the main thread, which daemon.Prepare needs.
+func init() { runtime.LockOSThread() }
 
 func main() {
-	os.Exit(run(os.Args[1:], os.Stdout, os.Stderr))
-}
-
-// run executes a command line and returns its exit status. An error is always
-// one line on stderr.
-func run(args []string, stdout, stderr io.Writer) int {
-	root := newRootCommand()
-	root.SetArgs(args)
-	root.SetOut(stdout)
-	root.SetErr(stderr)
-
-	// Whatever cobra refuses before it starts a command is wrong usage.
-	started := false
-	root.PersistentPreRun = func(*cobra.Command, []string) { started = true }
-
-	cmd, err := root.ExecuteC()
-	if err == nil {
-		return exitOK
+	root, args := newRootCommand(), os.Args[1:]
+	if cmd, _, err := root.Find(args); err == nil && cmd.Name() == "serve" {
+		daemon.Prepare()
 	}
-	message, status := strings.ReplaceAll(err.Error(), "\n", "; "), exitFailed
-	if _, usage := errors.AsType[usageError](err); usage || !started {
-		message, status = fmt.Sprintf("%s (see '%s --help')", message, cmd.CommandPath()), exitUsage
-	}
-	report := func() { fmt.Fprintf(stderr, "thinbd: %s\n", message) }
-	if cmd.Name() == "serve" {
-		waitAtMost(printWait, report) // a server that has failed must exit, to be started again
-	} else {
-		report()
-	}
-	return status
-}
-
-func newRootCommand() *cobra.Command {
-	root := &cobra.Command{
-		Use:   "thinbd",
-		Short: "Serve a thin-provisioned disk over NBD",
-		Long: `thinbd serves a disk over NBD that takes space only for what is written to it.
-
-A SIZE is bytes, or a number and a unit: 64M, 64MiB and 1.5g are binary, 64MB is decimal.
-The exit status is 0 when done, 1 on failure or damage, and 2 on wrong usage.`,
-		Example: `  thinbd serve disk.img --size 1T
-  sudo nbd-client 127.0.0.1 10809 /dev/nbd0`,
-		Version:       version.Number(),
-		SilenceErrors: true,
-		SilenceUsage:  true,
-
-		SuggestionsMinimumDistance: 2,
-		Args:                       knownCommand,
-		RunE: func(cmd *cobra.Command, _ []string) error {
-			return cmd.Help()
-		},
-	}
-	root.SetVersionTemplate(version.Line("thinbd"))
-	root.AddCommand(newCreateCommand(), newServeCommand(), newStatusCommand(), newCacheCommand(),
-		newGrowCommand(), newCapacityCommand(), newInfoCommand(), newCheckCommand(), newVersionCommand())
-	addBuiltins(root)
-	return root
-}
-
-// addBuiltins adds cobra's own commands, with the examples that they lack.
-func addBuiltins(root *cobra.Command) {
-	root.InitDefaultHelpCmd()
-	root.InitDefaultCompletionCmd()
-	for _, cmd := range root.Commands() {
-		switch cmd.Name() {
-		case "help":
-			cmd.Example = "  thinbd help cache resize"
-		case "completion":
-			cmd.Example = "  thinbd completion bash > thinbd.bash"
-			for _, shell := range cmd.Commands() {
-				shell.Example = fmt.Sprintf("  thinbd completion %[1]s > thinbd.%[1]s", shell.Name())
-			}
-		}
-	}
+	runtime.UnlockOSThread()
+	os.Exit(run(root, args, os.Stdout, os.Stderr))
 }

@@ -1,7 +1,6 @@
 package main
 
 import (
-	"io"
 	"os"
 	"path/filepath"
 	"regexp"
@@ -11,6 +10,8 @@ import (
 
 	"github.com/spf13/pflag"
 	"golang.org/x/text/encoding/unicode"
+
+	"github.com/thinbd/thinbd/internal/daemon"
 )
 
 func fileText(t *testing.T, path string) string {
@@ -33,21 +34,22 @@ func configure(t *testing.T, text string, args ...string) (*serveFlags, *pflag.F
 	f, flags := new(serveFlags), pflag.NewFlagSet("serve", pflag.ContinueOnError)
 	f.register(flags)
 	must(t, flags.Parse(append(args, "--config", writeConfig(t, text))))
-	f.file = flags.Arg(0)
+	f.File = flags.Arg(0)
 	_, err := f.loadConfig(flags)
 	must(t, err)
-	must(t, f.resolve(flags))
-	_, _, err = f.log.newLogger(io.Discard)
-	must(t, err)
+	must(t, f.checkGiven(flags))
 	return f, flags
 }
 
 func TestExampleConfigAndManualHaveEveryKey(t *testing.T) {
 	example, manual := fileText(t, "../../configs/thinbd.toml"), fileText(t, "../../docs/configuration.md")
-	if f, _ := configure(t, example); f.file != "/var/lib/thinbd/disk.img" || f.sizes.size.bytes != 1<<40 {
+	if f, _ := configure(t, example); f.File != "/var/lib/thinbd/disk.img" || f.Sizes.Disk.Bytes != 1<<40 {
 		t.Errorf("got %+v", f)
 	}
 	f, flags := configure(t, regexp.MustCompile(`(?m)^#([a-z])`).ReplaceAllString(example, "$1"))
+	if _, err := daemon.New(f.Config); isUsage(err) { // its TLS files do not exist
+		t.Error(err)
+	}
 	f.configKeys(flags).VisitAll(func(key *pflag.Flag) {
 		if !key.Changed {
 			t.Errorf("the example lacks %s", key.Name)
@@ -65,25 +67,25 @@ func TestConfigAsEditorsSaveIt(t *testing.T) {
 	must(t, err)
 	for _, text := range []string{plain, windows, "\ufeff" + windows, utf16} {
 		f, _ := configure(t, text)
-		if v := f.volume; f.file != "/d" || f.sizes.size.bytes != 1<<20 || v.CacheSize != 3<<19 || !v.Direct || v.DirtyAge != time.Minute || v.DirtyLow != 5 {
+		if v := f.Volume; f.File != "/d" || f.Sizes.Disk.Bytes != 1<<20 || v.CacheSize != 3<<19 || !v.Direct || v.DirtyAge != time.Minute || v.DirtyLow != 5 {
 			t.Errorf("%q: got %+v", text, f)
 		}
 	}
 }
 
 func TestConfigOfAFullDisk(t *testing.T) {
-	if f, _ := configure(t, "file = 'a'"); f.fullWait != 0 || f.volume.DetectZeroes {
+	if f, _ := configure(t, "file = 'a'"); f.FullWait != 0 || f.Volume.DetectZeroes {
 		t.Errorf("by default: %+v", f)
 	}
-	if f, _ := configure(t, "file = 'a'\nfull-wait = '90s'\ndetect-zeroes = true"); f.fullWait != 90*time.Second || !f.volume.DetectZeroes {
+	if f, _ := configure(t, "file = 'a'\nfull-wait = '90s'\ndetect-zeroes = true"); f.FullWait != 90*time.Second || !f.Volume.DetectZeroes {
 		t.Errorf("got %+v", f)
 	}
 }
 
 func TestAZeroDurationNeedsNoQuotes(t *testing.T) {
 	for _, zero := range []string{"0", "'0'", "'0s'"} {
-		if f, _ := configure(t, "file = 'a'\nkeepalive = "+zero); f.keepAlive != 0 {
-			t.Errorf("keepalive = %s gives %s", zero, f.keepAlive)
+		if f, _ := configure(t, "file = 'a'\nkeepalive = "+zero); f.KeepAlive != 0 {
+			t.Errorf("keepalive = %s gives %s", zero, f.KeepAlive)
 		}
 	}
 }
@@ -91,15 +93,15 @@ func TestAZeroDurationNeedsNoQuotes(t *testing.T) {
 func TestCommandLineOverridesConfig(t *testing.T) {
 	f, _ := configure(t, "file = 'a'\nunix = 'a.sock'\ncache = '1M'\ndirect = true\nname = 'vm'",
 		"b", "--unix=b.sock", "--cache=2M", "--direct=false")
-	if f.file != "b" || f.unix != "b.sock" || f.volume.CacheSize != 2<<20 || f.volume.Direct || f.name != "vm" {
+	if f.File != "b" || f.Unix != "b.sock" || f.Volume.CacheSize != 2<<20 || f.Volume.Direct || f.Name != "vm" {
 		t.Errorf("got %+v", f)
 	}
 }
 
 func TestConfigPathsStartFromItsFolder(t *testing.T) {
 	f, _ := configure(t, "file='p'\nunix='p'\ncontrol='p'\ntrace='p'\ntls-cert='p'\ntls-key='p'\ntls-ca='p'")
-	want := filepath.Join(filepath.Dir(f.config), "p")
-	for i, got := range []string{f.file, f.unix, string(f.control), f.trace, f.tls.cert, f.tls.key, f.tls.ca} {
+	want := filepath.Join(filepath.Dir(f.configFile), "p")
+	for i, got := range []string{f.File, f.Unix, f.Control, f.Trace, f.TLS.Cert, f.TLS.Key, f.TLS.CA} {
 		if got != want {
 			t.Errorf("line %d: got %s, want %s", i+1, got, want)
 		}

@@ -1,65 +1,40 @@
 package main
 
 import (
+	"errors"
+	"fmt"
 	"net"
 	"strconv"
-	"strings"
-	"time"
-	"unicode/utf8"
 
 	"github.com/spf13/pflag"
 
 	"github.com/thinbd/thinbd/internal/base/bytesize"
-	"github.com/thinbd/thinbd/internal/daemon/listen"
+	"github.com/thinbd/thinbd/internal/daemon"
+	"github.com/thinbd/thinbd/internal/daemon/config"
+	"github.com/thinbd/thinbd/internal/daemon/setting"
 	"github.com/thinbd/thinbd/volume"
 )
 
-const defaultListen = "127.0.0.1:10809"
-
-// defaultKeepAlive is long because Linux's NBD driver does not reconnect: a
-// client that is dropped during an outage of the network loses its disk. One
-// that has vanished costs only a connection slot meanwhile.
-const defaultKeepAlive = 24 * time.Hour
-
-// maxNameLength is the NBD protocol's limit on a string.
-const maxNameLength = 4096
-
-// serveFlags is everything that configures a server.
+// serveFlags are the flags of serve. All but --config go into the server's Config.
 type serveFlags struct {
-	file    string
-	config  string // empty for no configuration file
-	sizes   sizeFlags
-	listen  string // empty for no TCP
-	unix    string // empty for no unix socket
-	name    string
-	control socketFlag // empty for the default
-	metrics string     // empty for no metrics on TCP
-	trace   string     // empty for no recording
-	tls     tlsFlags
-	volume  volume.Options
-	log     logFlags
-
-	keepAlive time.Duration // 0 for none
-	fullWait  time.Duration
-
-	inherited listeners // by socket activation
+	daemon.Config
+	configFile string
 }
 
 func (f *serveFlags) register(flags *pflag.FlagSet) {
-	f.volume = volume.DefaultOptions()
-	v := &f.volume
+	f.Config = daemon.DefaultConfig()
+	v := &f.Volume
 
 	flags.SortFlags = false
-	flags.StringVar(&f.config, "config", "", "read FILE and flags from `FILE.toml`; the command line overrides it")
-	f.sizes.register(flags)
-	flags.StringVar(&f.listen, "listen", "", "serve on TCP at `HOST:PORT` (default "+defaultListen+", unless --unix is given)")
-	flags.StringVar(&f.unix, "unix", "", "serve on a unix socket at `PATH`")
-	f.keepAlive = defaultKeepAlive
-	flags.Var((*durationFlag)(&f.keepAlive), "keepalive", "drop an idle TCP client whose host has not answered for this `DURATION`; 0 never does")
-	flags.StringVar(&f.name, "name", "", "the export's `NAME`; the empty name and \"default\" always reach it too")
+	flags.StringVar(&f.configFile, "config", "", "read FILE and flags from `FILE.toml`; the command line overrides it")
+	registerSizes(flags, &f.Sizes)
+	flags.StringVar(&f.Listen, "listen", "", "serve on TCP at `HOST:PORT` (default "+daemon.DefaultListen+", unless --unix is given)")
+	flags.StringVar(&f.Unix, "unix", "", "serve on a unix socket at `PATH`")
+	flags.Var((*durationFlag)(&f.KeepAlive), "keepalive", "drop an idle TCP client whose host has not answered for this `DURATION`; 0 never does")
+	flags.StringVar(&f.Name, "name", "", "the export's `NAME`; the empty name and \"default\" always reach it too")
 	flags.BoolVar(&v.ReadOnly, "read-only", false, "refuse writes, and never write to FILE")
 	flags.BoolVar(&v.Direct, "direct", false, "bypass the host's page cache, with O_DIRECT")
-	flags.Var((*durationFlag)(&f.fullWait), "full-wait", "let a write that finds no space wait for this `DURATION` before it fails (default 0, no wait)")
+	flags.Var((*durationFlag)(&f.FullWait), "full-wait", "let a write that finds no space wait for this `DURATION` before it fails (default 0, no wait)")
 	flags.BoolVar(&v.DetectZeroes, "detect-zeroes", false, "have plain writes of zeros free the blocks that they cover, for guests that cannot trim")
 	flags.Var((*bytesize.Flag)(&v.CacheSize), "cache", "memory for pages of the map, at least "+bytesize.Format(volume.MinCacheSize))
 	flags.Var((*bytesize.Flag)(&v.CacheMax), "cache-max", "address space to reserve for the cache")
@@ -67,52 +42,32 @@ func (f *serveFlags) register(flags *pflag.FlagSet) {
 	flags.Var((*durationFlag)(&v.DirtyAge), "dirty-age", "write a page of the map once it has been dirty for this `DURATION`")
 	flags.IntVar(&v.DirtyLow, "dirty-low", v.DirtyLow, "stop writing pages when less than this `PERCENT` of the cache is dirty")
 	flags.IntVar(&v.DirtyHigh, "dirty-high", v.DirtyHigh, "start writing pages when more than this `PERCENT` of the cache is dirty")
-	flags.Var(&f.control, "control", "the control socket (default FILE.ctl, or in a runtime folder where that cannot be)")
-	flags.StringVar(&f.metrics, "metrics", "", "serve Prometheus metrics on TCP at `HOST:PORT`")
-	flags.StringVar(&f.trace, "trace", "", "record accesses to the map's leaves for thinbd-sim, in a new `FILE` or a pipe")
-	f.tls.register(flags)
-	f.log.register(flags)
+	flags.Var((*socketFlag)(&f.Control), "control", "the control socket (default FILE.ctl, or in a runtime folder where that cannot be)")
+	flags.StringVar(&f.Metrics, "metrics", "", "serve Prometheus metrics on TCP at `HOST:PORT`")
+	flags.StringVar(&f.Trace, "trace", "", "record accesses to the map's leaves for thinbd-sim, in a new `FILE` or a pipe")
+	flags.StringVar(&f.TLS.Cert, "tls-cert", "", "require TLS, with the server's certificate in this PEM `FILE`")
+	flags.StringVar(&f.TLS.Key, "tls-key", "", "the PEM `FILE` with the private key of --tls-cert")
+	flags.StringVar(&f.TLS.CA, "tls-ca", "", "require client certificates, signed by a CA in this PEM `FILE`")
+	flags.StringVar(&f.Log.Level, "log-level", f.Log.Level, "lowest `LEVEL` in the server's log: trace, debug, info, warn or error")
+	flags.StringVar(&f.Log.Format, "log-format", f.Log.Format, "`FORMAT` of the server's log: console or json")
 }
 
-// resolve fills in the defaults that depend on other flags, and refuses what
-// can be seen to be wrong without touching a file or a socket.
-func (f *serveFlags) resolve(flags *pflag.FlagSet) error {
-	if err := f.sizes.validate(flags); err != nil {
-		return err
-	}
-	if flags.Changed("unix") && f.unix == "" {
-		return usagef("--unix needs a path")
-	}
-	if flags.Changed("trace") && f.trace == "" {
-		return usagef("--trace needs a path")
-	}
-	switch {
-	case flags.Changed("listen"):
-		if !isHostPort(f.listen) {
-			return usagef("--listen %q is not HOST:PORT with a port up to 65535, as in %s", f.listen, defaultListen)
+// checkGiven refuses a flag that was given a value which the server would take
+// for none. An unset shell variable must not, for one, turn TLS off.
+func (f *serveFlags) checkGiven(flags *pflag.FlagSet) error {
+	for _, name := range pathKeys {
+		if flags.Changed(name) && flags.Lookup(name).Value.String() == "" {
+			return usagef("--%s needs a path", name)
 		}
-	case f.unix == "" && len(f.inherited) == 0:
-		f.listen = defaultListen
 	}
-	if flags.Changed("metrics") && !isHostPort(f.metrics) {
-		return usagef("--metrics %q is not HOST:PORT with a port up to 65535, as in 127.0.0.1:9809", f.metrics)
+	const notAddress = "%s %q is not HOST:PORT with a port up to 65535, as in %s"
+	switch {
+	case flags.Changed("listen") && !isHostPort(f.Listen):
+		return setting.Invalid(fmt.Errorf(notAddress, "--listen", f.Listen, daemon.DefaultListen), "listen")
+	case flags.Changed("metrics") && !isHostPort(f.Metrics):
+		return setting.Invalid(fmt.Errorf(notAddress, "--metrics", f.Metrics, "127.0.0.1:9809"), "metrics")
 	}
-	if f.keepAlive != 0 && (f.keepAlive < listen.MinKeepAlive || f.keepAlive > listen.MaxKeepAlive) {
-		return usagef("--keepalive %s is out of range: give from %s to %s, or 0 to turn it off", f.keepAlive, listen.MinKeepAlive, listen.MaxKeepAlive)
-	}
-	if f.fullWait < 0 {
-		return usagef("--full-wait %s is negative: give how long a write may wait, as in 60s, or 0 for no wait", f.fullWait)
-	}
-	if err := f.tls.validate(flags); err != nil {
-		return err
-	}
-	if len(f.name) > maxNameLength {
-		return usagef("--name is %d bytes long, and NBD allows %d", len(f.name), maxNameLength)
-	}
-	if !utf8.ValidString(f.name) || strings.ContainsRune(f.name, 0) {
-		return usagef("--name %q is not UTF-8, or holds a NUL", f.name)
-	}
-	return validateCacheFlags(f.volume)
+	return checkSizes(flags, f.Sizes)
 }
 
 func isHostPort(address string) bool {
@@ -124,21 +79,40 @@ func isHostPort(address string) bool {
 	return err == nil
 }
 
-// validateCacheFlags words the common mistakes in terms of flags, and leaves
-// the last word to the volume.
-func validateCacheFlags(o volume.Options) error {
-	switch {
-	case o.CacheSize < volume.MinCacheSize:
-		return usagef("--cache %s is below the minimum of %s", bytesize.Exact(o.CacheSize), bytesize.Format(volume.MinCacheSize))
-	case o.CacheSize > o.CacheMax:
-		return usagef("--cache %s is above --cache-max, %s", bytesize.Exact(o.CacheSize), bytesize.Exact(o.CacheMax))
-	case o.DirtyAge <= 0:
-		return usagef("--dirty-age %s must be above zero", o.DirtyAge)
-	case o.DirtyLow < 0 || o.DirtyLow >= o.DirtyHigh || o.DirtyHigh > 100:
-		return usagef("--dirty-low %d and --dirty-high %d must be percentages, with low below high", o.DirtyLow, o.DirtyHigh)
+// pathKeys are the keys whose values are paths.
+var pathKeys = []string{"file", "unix", "control", "trace", "tls-cert", "tls-key", "tls-ca"}
+
+// configKeys returns what a configuration file can set: the flags, and FILE.
+func (f *serveFlags) configKeys(flags *pflag.FlagSet) *pflag.FlagSet {
+	keys := pflag.NewFlagSet("config", pflag.ContinueOnError)
+	keys.StringVar(&f.File, "file", f.File, "")
+	keys.Lookup("file").Changed = f.File != ""
+	flags.VisitAll(func(flag *pflag.Flag) {
+		if flag.Name != "config" && flag.Name != "help" {
+			keys.AddFlag(flag)
+		}
+	})
+	return keys
+}
+
+// loadConfig fills in from --config what the command line left open. Every
+// failure is wrong usage, after which the systemd unit does not try again.
+func (f *serveFlags) loadConfig(flags *pflag.FlagSet) (config.File, error) {
+	if !flags.Changed("config") {
+		return config.File{}, nil
 	}
-	if err := o.Validate(); err != nil {
-		return usageError{err}
+	if f.configFile == "" {
+		return config.File{}, usagef("--config needs a path")
 	}
-	return nil
+	file, err := config.Load(f.configFile, f.configKeys(flags), pathKeys)
+	if _, mistake := errors.AsType[*config.Error](err); mistake {
+		return file, usageError{err}
+	}
+	if err != nil {
+		return file, usagef("cannot read --config: %w", err)
+	}
+	if f.File == "" {
+		return file, usagef(`FILE is missing: give it, or add a line such as file = "disk.img" to %s`, f.configFile)
+	}
+	return file, nil
 }

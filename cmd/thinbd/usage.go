@@ -5,6 +5,8 @@ import (
 	"fmt"
 
 	"github.com/spf13/cobra"
+
+	"github.com/thinbd/thinbd/internal/daemon/setting"
 )
 
 // usageError marks a command line that is wrong whatever the state of the
@@ -13,6 +15,12 @@ type usageError struct{ error }
 
 func usagef(format string, args ...any) error {
 	return usageError{fmt.Errorf(format, args...)}
+}
+
+func isUsage(err error) bool {
+	_, usage := errors.AsType[usageError](err)
+	about, ok := errors.AsType[*setting.Error](err)
+	return usage || ok && about.Invalid
 }
 
 // oneFile accepts the arguments of a command that takes just FILE.

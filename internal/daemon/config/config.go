@@ -8,7 +8,6 @@ import (
 	"io"
 	"os"
 	"path/filepath"
-	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -18,6 +17,8 @@ import (
 	"github.com/spf13/pflag"
 	"golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/transform"
+
+	"github.com/thinbd/thinbd/internal/daemon/setting"
 )
 
 // maxSize is far above any configuration, and below any volume.
@@ -36,7 +37,7 @@ func (e *Error) Unwrap() error { return e.Err }
 // File remembers which line set which flag. The zero value has set none.
 type File struct {
 	path  string
-	lines map[string]int
+	lines map[setting.Name]int
 }
 
 // Load sets each flag that the file at path has a key for, unless it has been
@@ -52,7 +53,7 @@ func Load(path string, flags *pflag.FlagSet, paths []string) (File, error) {
 	}
 
 	// Decoding would lose the lines, which only the parser knows.
-	f := File{path: path, lines: make(map[string]int)}
+	f := File{path: path, lines: make(map[setting.Name]int)}
 	var parser unstable.Parser
 	parser.Reset(text)
 	for parser.NextExpression() {
@@ -69,7 +70,7 @@ func Load(path string, flags *pflag.FlagSet, paths []string) (File, error) {
 			_, err = flagText(flag, entry.Value())
 		default:
 			err = f.set(flag, entry.Value(), slices.Contains(paths, key))
-			f.lines[key] = line
+			f.lines[setting.Name(key)] = line
 		}
 		if err != nil {
 			return File{}, &Error{path, line, err}
@@ -78,17 +79,14 @@ func Load(path string, flags *pflag.FlagSet, paths []string) (File, error) {
 	return f, parser.Error()
 }
 
-var flagName = regexp.MustCompile(`(?:^|\s)--([a-z-]+)`)
-
-// Locate adds to err the line of the first flag that it names, as --flag, of
-// those that the file has set.
+// Locate adds a line to an error that wraps a [*setting.Error]: that of the
+// first of its settings which the file has set.
 func (f File) Locate(err error) error {
-	if err == nil {
-		return nil
-	}
-	for _, match := range flagName.FindAllStringSubmatch(err.Error(), -1) {
-		if line, ok := f.lines[match[1]]; ok {
-			return &Error{f.path, line, err}
+	if about, ok := errors.AsType[*setting.Error](err); ok {
+		for _, name := range about.Names {
+			if line, ok := f.lines[name]; ok {
+				return &Error{f.path, line, err}
+			}
 		}
 	}
 	return err

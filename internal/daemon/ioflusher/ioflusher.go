@@ -7,7 +7,6 @@ package ioflusher
 import (
 	"fmt"
 	"os"
-	"runtime"
 	"syscall"
 
 	"golang.org/x/sys/unix"
@@ -19,12 +18,10 @@ import (
 // The mark belongs to a thread, and syscall.AllThreadsSyscall refuses to work
 // in a program linked with cgo. But the mark survives execve and is inherited
 // by new threads, so Become marks one thread and starts the program again on
-// it; the second call then returns nil. Call it from an init function: nothing
-// has been read or opened by then, and it runs on the main thread, which holds
-// the parent-death signal.
+// it; the second call then returns nil. Call it before anything is read or
+// opened, from a goroutine that is locked to the main thread, which holds the
+// parent-death signal.
 func Become() error {
-	runtime.LockOSThread()
-	defer runtime.UnlockOSThread()
 	marked, err := unix.PrctlRetInt(unix.PR_GET_IO_FLUSHER, 0, 0, 0, 0)
 	if err != nil || marked == 1 {
 		return err

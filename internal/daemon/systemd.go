@@ -1,4 +1,4 @@
-package main
+package daemon
 
 import (
 	"errors"
@@ -10,7 +10,7 @@ import (
 	"regexp"
 	"syscall"
 
-	"github.com/coreos/go-systemd/v22/daemon"
+	systemd "github.com/coreos/go-systemd/v22/daemon"
 	"github.com/rs/zerolog"
 
 	"github.com/thinbd/thinbd/internal/daemon/control"
@@ -66,7 +66,7 @@ func withUnitHint(path string, err error) error {
 
 // notify tells the service manager, if there is one, of a new state.
 func notify(state string, log zerolog.Logger) {
-	if _, err := daemon.SdNotify(false, state); err != nil {
+	if _, err := systemd.SdNotify(false, state); err != nil {
 		log.Warn().Err(err).Str("state", state).Msg("cannot notify the service manager")
 	}
 }

@@ -1,4 +1,4 @@
-package main
+package daemon
 
 import (
 	"context"
@@ -13,6 +13,8 @@ import (
 	"github.com/thinbd/thinbd/internal/daemon/holder"
 	"github.com/thinbd/thinbd/internal/daemon/listen"
 	"github.com/thinbd/thinbd/internal/daemon/metrics"
+	"github.com/thinbd/thinbd/internal/daemon/setting"
+	"github.com/thinbd/thinbd/internal/daemon/shell"
 	"github.com/thinbd/thinbd/nbd"
 )
 
@@ -23,43 +25,46 @@ type httpListeners struct {
 	metrics net.Listener // nil without --metrics
 }
 
-func openHTTPListeners(path string, f *serveFlags) (h httpListeners, err error) {
-	if h.control, err = listenForControl(path, f); err != nil {
+func openHTTPListeners(c *Config) (h httpListeners, err error) {
+	if h.control, err = listenForControl(c); err != nil {
 		return httpListeners{}, err
 	}
 	if h.unit, err = listenForUnitControl(h.control); err != nil {
 		h.close()
 		return httpListeners{}, err
 	}
-	if f.metrics != "" {
-		if h.metrics, err = listen.TCP(f.metrics); err != nil {
+	if c.Metrics != "" {
+		if h.metrics, err = listen.TCP(c.Metrics); err != nil {
 			h.close()
-			return httpListeners{}, fmt.Errorf("cannot listen on %w; choose another address with --metrics", err)
+			return httpListeners{}, setting.Failed(fmt.Errorf("cannot listen on %w; choose another address with --metrics", err), "metrics")
 		}
 	}
 	return h, nil
 }
 
-func listenForControl(path string, f *serveFlags) (net.Listener, error) {
-	if f.control != "" {
-		if control.Resolve(string(f.control)) == control.Resolve(path) {
-			return nil, usagef("--control %s is the volume itself", f.control)
-		}
-		l, err := listen.Unix(string(f.control))
-		switch {
-		case errors.Is(err, listen.ErrInUse):
-			return nil, fmt.Errorf("cannot listen on --control %s: it is already in use by %s; choose another path",
-				f.control, socketOwner(string(f.control)))
-		case errors.Is(err, fs.ErrNotExist):
-			return nil, fmt.Errorf("cannot listen on --control %w; make its folder first", err)
-		case err != nil:
-			return nil, fmt.Errorf("cannot listen on --control %w", err)
-		}
-		return l, nil
+func listenForControl(c *Config) (net.Listener, error) {
+	if c.Control == "" {
+		return listenForDefaultControl(c.File, c.Volume.ReadOnly)
 	}
-	l, err := control.Listen(path, f.volume.ReadOnly)
+	if control.Resolve(c.Control) == control.Resolve(c.File) {
+		return nil, setting.Invalid(fmt.Errorf("--control %s is the volume itself", c.Control), "control")
+	}
+	l, err := listen.Unix(c.Control)
+	switch {
+	case err == nil:
+		return l, nil
+	case errors.Is(err, listen.ErrInUse):
+		err = fmt.Errorf("%s: it is already in use by %s; choose another path", c.Control, socketOwner(c.Control))
+	case errors.Is(err, fs.ErrNotExist):
+		err = fmt.Errorf("%w; make its folder first", err)
+	}
+	return nil, setting.Failed(fmt.Errorf("cannot listen on --control %w", err), "control")
+}
+
+func listenForDefaultControl(path string, readOnly bool) (net.Listener, error) {
+	l, err := control.Listen(path, readOnly)
 	switch taken, isTaken := errors.AsType[control.TakenError](err); {
-	case isTaken && !f.volume.ReadOnly:
+	case isTaken && !readOnly:
 		return nil, servedAlready(path, taken.Socket)
 	case errors.Is(err, listen.ErrNotSocket):
 		return nil, fmt.Errorf("cannot make the control socket %w with --control", err)
@@ -80,7 +85,7 @@ func servedAlready(path, socket string) error {
 		return fmt.Errorf("%s still serves a file that was named %s, and has since been deleted, renamed or replaced; %s",
 			owner, path, control.MisplacedRemedy)
 	}
-	return fmt.Errorf("%s is in use by %s, which serves it already; `thinbd status %s` shows its clients", path, owner, shellQuote(path))
+	return fmt.Errorf("%s is in use by %s, which serves it already; `thinbd status %s` shows its clients", path, owner, shell.Quote(path))
 }
 
 func socketOwner(socket string) string {
@@ -90,7 +95,7 @@ func socketOwner(socket string) string {
 	return "another process"
 }
 
-// close may follow the end of serve, which has closed them already.
+// close may follow the end of serveHTTP, which has closed them already.
 func (h httpListeners) close() {
 	for _, l := range []net.Listener{h.control, h.unit, h.metrics} {
 		if l != nil {
@@ -99,11 +104,11 @@ func (h httpListeners) close() {
 	}
 }
 
-// serve answers on the listeners until stop is called.
-func (h httpListeners) serve(path string, vol servedVolume, server *nbd.Server, watch *observers, out serverOutput) (stop func()) {
-	log := out.log
+// serveHTTP answers on the listeners until stop is called.
+func (s *Server) serveHTTP(h httpListeners, vol servedVolume, server *nbd.Server, watch *observers) (stop func()) {
+	log := s.log
 	sources := metrics.Sources{
-		Volume: vol.Stats, NBD: server.Stats, Advice: watch.advisor.Advise, LogDropped: out.logQueue.Dropped, Version: version.Number(),
+		Volume: vol.Stats, NBD: server.Stats, Advice: watch.advisor.Advise, LogDropped: s.logQueue.Dropped, Version: version.Number(),
 	}
 	if watch.recorder != nil {
 		sources.Trace = watch.recorder.Stats
@@ -114,7 +119,7 @@ func (h httpListeners) serve(path string, vol servedVolume, server *nbd.Server, 
 		Advisor: watch.advisor,
 		Trace:   sources.Trace,
 		Metrics: metrics.Handler(sources),
-		File:    control.Resolve(path),
+		File:    control.Resolve(s.config.File),
 		FileID:  vol.fileID,
 		Version: version.Number(),
 		Started: time.Now(),
@@ -132,12 +137,4 @@ func (h httpListeners) serve(path string, vol servedVolume, server *nbd.Server, 
 			stop()
 		}
 	}
-}
-
-func (h httpListeners) banner() string {
-	text := fmt.Sprintf("  Control: %s\n", h.control.Addr())
-	if h.metrics != nil {
-		text += fmt.Sprintf("  Metrics: http://%s/metrics\n", h.metrics.Addr())
-	}
-	return text
 }

@@ -1,4 +1,4 @@
-package main
+package daemon
 
 import (
 	"errors"
@@ -9,6 +9,9 @@ import (
 	"github.com/thinbd/thinbd/backing"
 	"github.com/thinbd/thinbd/internal/base/bytesize"
 	"github.com/thinbd/thinbd/internal/daemon/control"
+	"github.com/thinbd/thinbd/internal/daemon/setting"
+	"github.com/thinbd/thinbd/internal/daemon/shell"
+	"github.com/thinbd/thinbd/internal/daemon/volumefile"
 	"github.com/thinbd/thinbd/volume"
 )
 
@@ -24,7 +27,7 @@ type servedVolume struct {
 // can take seconds.
 func openToServe(path string, options volume.Options) (servedVolume, error) {
 	id := control.Identify(path)
-	v, err := openVolume(path, options)
+	v, err := volumefile.Open(path, options)
 	if err == nil && control.Identify(path) != id {
 		return servedVolume{}, errors.Join(fmt.Errorf("%s was renamed or replaced while it was being opened; start again", path), v.Close())
 	}
@@ -33,7 +36,7 @@ func openToServe(path string, options volume.Options) (servedVolume, error) {
 
 // openOrCreate opens the volume at path, and creates it first only if nothing
 // at all is there.
-func openOrCreate(path string, sizes sizeFlags, options volume.Options) (servedVolume, error) {
+func openOrCreate(path string, sizes volumefile.Sizes, options volume.Options) (servedVolume, error) {
 	if _, err := os.Lstat(path); errors.Is(err, fs.ErrNotExist) {
 		return createAndOpen(path, sizes, options)
 	}
@@ -43,14 +46,14 @@ func openOrCreate(path string, sizes sizeFlags, options volume.Options) (servedV
 	return openToServe(path, options)
 }
 
-func createAndOpen(path string, sizes sizeFlags, options volume.Options) (servedVolume, error) {
+func createAndOpen(path string, sizes volumefile.Sizes, options volume.Options) (servedVolume, error) {
 	switch {
 	case options.ReadOnly:
-		return servedVolume{}, fmt.Errorf("%s %w, and --read-only never creates a volume; check the path", path, errMissing)
-	case sizes.size.bytes == 0:
+		return servedVolume{}, setting.Failed(fmt.Errorf("%s %w, and --read-only never creates a volume; check the path", path, errMissing), "read-only")
+	case sizes.Disk.Bytes == 0:
 		return servedVolume{}, fmt.Errorf("%s %w; check the path, or add --size to create it", path, errMissing)
 	}
-	if err := createVolume(path, sizes, false); err != nil {
+	if err := volumefile.Create(path, sizes, false); err != nil {
 		return servedVolume{}, err
 	}
 	created := control.Identify(path)
@@ -58,10 +61,10 @@ func createAndOpen(path string, sizes sizeFlags, options volume.Options) (served
 	if err != nil {
 		return servedVolume{}, errors.Join(err, removeUnused(path, created))
 	}
-	if sizes.size.bytes != sizes.size.unrounded {
-		options.Logger.Info().Int64("given_bytes", sizes.size.unrounded).Int64("size_bytes", sizes.size.bytes).Msg("rounded the size up to whole blocks")
+	if sizes.Disk.Bytes != sizes.Disk.Unrounded {
+		options.Logger.Info().Int64("given_bytes", sizes.Disk.Unrounded).Int64("size_bytes", sizes.Disk.Bytes).Msg("rounded the size up to whole blocks")
 	}
-	options.Logger.Info().Str("file", path).Int64("size_bytes", sizes.size.bytes).Msg("created the volume")
+	options.Logger.Info().Str("file", path).Int64("size_bytes", sizes.Disk.Bytes).Msg("created the volume")
 	return v, nil
 }
 
@@ -82,29 +85,30 @@ func removeUnused(path string, created control.FileID) error {
 
 // matchExisting refuses a --size or --capacity that the volume does not have.
 // It looks read-only, because a writable open changes the superblock.
-func matchExisting(path string, sizes sizeFlags) error {
-	if sizes == (sizeFlags{}) {
+func matchExisting(path string, sizes volumefile.Sizes) error {
+	if sizes == (volumefile.Sizes{}) {
 		return nil
 	}
-	stats, err := readStats(path)
+	stats, err := volumefile.Peek(path)
 	if err != nil {
-		return err
+		return volumefile.WithRemedy(path, err)
 	}
-	if sizes.size.bytes != 0 && !sizes.size.matches(stats.Size) {
+	// Volumes exist that were made from a size with a fraction without rounding it.
+	if sizes.Disk.Bytes != 0 && stats.Size != sizes.Disk.Bytes && stats.Size != sizes.Disk.Unrounded {
 		remedy := "leave out --size to serve it as it is"
-		if sizes.size.bytes > stats.Size {
-			remedy += fmt.Sprintf(", or enlarge it with `thinbd grow %s SIZE`", shellQuote(path))
+		if sizes.Disk.Bytes > stats.Size {
+			remedy += fmt.Sprintf(", or enlarge it with `thinbd grow %s SIZE`", shell.Quote(path))
 		}
-		return fmt.Errorf("%s is a disk of %s, but --size says %s; %s",
-			path, bytesize.Exact(stats.Size), bytesize.Exact(sizes.size.bytes), remedy)
+		return setting.Failed(fmt.Errorf("%s is a disk of %s, but --size says %s; %s",
+			path, bytesize.Exact(stats.Size), bytesize.Exact(sizes.Disk.Bytes), remedy), "size")
 	}
-	if sizes.capacity != 0 && sizes.capacity/backing.BlockSize != stats.Capacity/backing.BlockSize {
+	if sizes.Capacity != 0 && sizes.Capacity/backing.BlockSize != stats.Capacity/backing.BlockSize {
 		has := "no cap on its space"
 		if stats.Capacity != 0 {
 			has = "a capacity of " + bytesize.Exact(stats.Capacity)
 		}
-		return fmt.Errorf("%s has %s, but --capacity says %s; leave out --capacity to serve it as it is, or change it with `thinbd capacity %s SIZE`",
-			path, has, bytesize.Exact(sizes.capacity), shellQuote(path))
+		return setting.Failed(fmt.Errorf("%s has %s, but --capacity says %s; leave out --capacity to serve it as it is, or change it with `thinbd capacity %s SIZE`",
+			path, has, bytesize.Exact(sizes.Capacity), shell.Quote(path)), "capacity")
 	}
 	return nil
 }

@@ -1,4 +1,4 @@
-package main
+package daemon
 
 import (
 	"io"
@@ -9,6 +9,7 @@ import (
 
 	"github.com/rs/zerolog"
 
+	"github.com/thinbd/thinbd/internal/daemon/volumefile"
 	"github.com/thinbd/thinbd/volume"
 )
 
@@ -16,7 +17,7 @@ func TestAVolumeRenamedDuringRecoveryIsNotServed(t *testing.T) {
 	dir := t.TempDir()
 	open, crashed := filepath.Join(dir, "open.img"), filepath.Join(dir, "crashed.img")
 	options := volume.DefaultOptions()
-	v, err := openOrCreate(open, sizeFlags{size: diskSize{1 << 20, 1 << 20}, capacity: 1 << 20}, options)
+	v, err := openOrCreate(open, volumefile.Sizes{Disk: volumefile.DiskSize{Bytes: 1 << 20}, Capacity: 1 << 20}, options)
 	must(t, err)
 	image, err := os.ReadFile(open)
 	must(t, err)
@@ -27,7 +28,7 @@ func TestAVolumeRenamedDuringRecoveryIsNotServed(t *testing.T) {
 	options.Logger = zerolog.New(io.Discard).Hook(zerolog.HookFunc(func(*zerolog.Event, zerolog.Level, string) {
 		must(t, os.Rename(open, crashed))
 	}))
-	if _, err := openOrCreate(crashed, sizeFlags{}, options); err == nil || !strings.Contains(err.Error(), "renamed or replaced") {
+	if _, err := openOrCreate(crashed, volumefile.Sizes{}, options); err == nil || !strings.Contains(err.Error(), "renamed or replaced") {
 		t.Errorf("got %v", err)
 	}
 }

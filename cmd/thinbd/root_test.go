@@ -7,7 +7,6 @@ import (
 	"testing"
 
 	"github.com/spf13/cobra"
-	"github.com/spf13/pflag"
 
 	"github.com/thinbd/thinbd/internal/base/version"
 	"github.com/thinbd/thinbd/volume"
@@ -15,7 +14,7 @@ import (
 
 func execute(args ...string) (stdout, stderr string, status int) {
 	var out, errs strings.Builder
-	status = run(args, &out, &errs)
+	status = run(newRootCommand(), args, &out, &errs)
 	return out.String(), errs.String(), status
 }
 
@@ -85,24 +84,6 @@ func TestVersion(t *testing.T) {
 	for _, arg := range []string{"version", "--version"} {
 		if stdout, _, status := execute(arg); status != exitOK || !strings.HasPrefix(stdout, "thinbd "+version.Number()+" (go") {
 			t.Errorf("thinbd %s: status %d, stdout %q", arg, status, stdout)
-		}
-	}
-}
-
-func TestListenDefaultsToLoopbackUnlessUnix(t *testing.T) {
-	for line, want := range map[string]string{
-		"":                          "127.0.0.1:10809",
-		"--unix s":                  "",
-		"--unix s --listen [::1]:1": "[::1]:1",
-	} {
-		var f serveFlags
-		flags := pflag.NewFlagSet("serve", pflag.ContinueOnError)
-		f.register(flags)
-		if err := flags.Parse(strings.Fields(line)); err != nil {
-			t.Fatal(err)
-		}
-		if err := f.resolve(flags); err != nil || f.listen != want {
-			t.Errorf("%q: listens on %q (%v), want %q", line, f.listen, err, want)
 		}
 	}
 }

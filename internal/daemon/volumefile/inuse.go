@@ -1,4 +1,4 @@
-package main
+package volumefile
 
 import (
 	"fmt"
@@ -6,25 +6,27 @@ import (
 
 	"github.com/thinbd/thinbd/backing"
 	"github.com/thinbd/thinbd/internal/daemon/holder"
+	"github.com/thinbd/thinbd/internal/daemon/shell"
 )
 
 // stopRemedy is for a command that needs the volume to itself. Whoever has it
 // may be serving a mounted disk.
 const stopRemedy = "if the path is right, detach the disk from its clients and then stop that process"
 
-// inUse rewords err, a backing.ErrInUse, to name what is using path where that
+// InUse rewords err, a backing.ErrInUse, to name what is using path where that
 // can be found out. The remedy applies unless that is a mounted file system.
-func inUse(path string, err error, remedy string) error {
+func InUse(path string, err error, remedy string) error {
 	if dir, mounted := holder.MountPoint(path); mounted {
-		return fmt.Errorf("%s: %w by the file system mounted at %s; check the path", path, backing.ErrInUse, shellQuote(dir))
+		return fmt.Errorf("%s: %w by the file system mounted at %s; check the path", path, backing.ErrInUse, shell.Quote(dir))
 	}
 	if processes := holder.Processes(path); len(processes) > 0 {
-		err = heldBy(path, processes)
+		err = HeldBy(path, processes)
 	}
 	return fmt.Errorf("%w; %s", err, remedy)
 }
 
-func heldBy(path string, processes []holder.Process) error {
+// HeldBy returns a backing.ErrInUse that names the first few processes.
+func HeldBy(path string, processes []holder.Process) error {
 	const most = 3
 	var names []string
 	for _, p := range processes[:min(len(processes), most)] {

@@ -1,4 +1,4 @@
-package main
+package daemon
 
 import (
 	"fmt"
@@ -9,6 +9,7 @@ import (
 	"github.com/thinbd/thinbd/internal/daemon/advice"
 	"github.com/thinbd/thinbd/internal/daemon/control"
 	"github.com/thinbd/thinbd/internal/daemon/recorder"
+	"github.com/thinbd/thinbd/internal/daemon/setting"
 	"github.com/thinbd/thinbd/volume"
 )
 
@@ -19,19 +20,19 @@ type observers struct {
 	serving  atomic.Bool        // recovery is over, which is no load to advise on
 }
 
-func startObservers(path string, f *serveFlags, log zerolog.Logger) (*observers, error) {
-	if f.trace != "" && control.Resolve(f.trace) == control.Resolve(path) {
-		return nil, usagef("--trace %s is the volume itself", f.trace)
+func startObservers(c *Config, log zerolog.Logger) (*observers, error) {
+	if c.Trace != "" && control.Resolve(c.Trace) == control.Resolve(c.File) {
+		return nil, setting.Invalid(fmt.Errorf("--trace %s is the volume itself", c.Trace), "trace")
 	}
-	advisor, err := advice.Start(f.volume.CacheSize, f.volume.CacheMax)
+	advisor, err := advice.Start(c.Volume.CacheSize, c.Volume.CacheMax)
 	if err != nil {
 		return nil, err
 	}
 	o := &observers{advisor: advisor}
-	if f.trace != "" {
-		if o.recorder, err = recorder.Start(f.trace, log); err != nil {
+	if c.Trace != "" {
+		if o.recorder, err = recorder.Start(c.Trace, log); err != nil {
 			advisor.Close()
-			return nil, fmt.Errorf("--trace: %w", err)
+			return nil, setting.Failed(fmt.Errorf("--trace: %w", err), "trace")
 		}
 	}
 	return o, nil

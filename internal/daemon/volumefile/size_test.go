@@ -1,4 +1,4 @@
-package main
+package volumefile
 
 import (
 	"math"
@@ -6,7 +6,7 @@ import (
 )
 
 func TestOnlyASizeWithAFractionIsRounded(t *testing.T) {
-	for text, want := range map[string]diskSize{
+	for text, want := range map[string]DiskSize{
 		"1.1G":       {1181118464, 1181116006},
 		"1.05 mb":    {1052672, 1050000},
 		"0.5K":       {4096, 512},
@@ -18,7 +18,7 @@ func TestOnlyASizeWithAFractionIsRounded(t *testing.T) {
 
 		"7.9999999999999999999E": {math.MaxInt64, math.MaxInt64}, // rounding would overflow
 	} {
-		var got diskSize
+		var got DiskSize
 		if err := got.Set(text); err != nil || got != want {
 			t.Errorf("%s: got %d (%v), want %d", text, got, err, want)
 		}

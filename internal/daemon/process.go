@@ -1,0 +1,110 @@
+package daemon
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"os/signal"
+	"runtime"
+	"syscall"
+	"time"
+
+	"github.com/rs/zerolog"
+
+	"github.com/thinbd/thinbd/internal/daemon/ioflusher"
+	"github.com/thinbd/thinbd/internal/daemon/listen"
+)
+
+// errIOFlusher is why this process is no I/O flusher, or nil if it is one.
+var errIOFlusher = errors.New("the process was not prepared")
+
+// Prepare readies the process for [Main], and may start the program again to do
+// so. Call it on the main thread, before anything is read or opened.
+func Prepare() {
+	errIOFlusher = ioflusher.Become()
+}
+
+// Main runs the one server of this process, until a signal stops it. Unless it
+// was started by socket activation, it prints what banner returns on stdout.
+func Main(ctx context.Context, c Config, stdout io.Writer, banner func(Endpoints) string) (err error) {
+	defer func() { err = withUnitHint(c.File, err) }()
+	if c.Inherited, err = listen.Inherited(); err != nil {
+		return fmt.Errorf("cannot serve the activated socket %w", err)
+	}
+	if len(c.Inherited) > 0 {
+		stdout = io.Discard // it may belong to a client that started this server
+	}
+	// A key may come from a pipe, and a caught signal would not end the wait for it.
+	s, err := New(c)
+	if err != nil {
+		return err
+	}
+	allowWaitingThreads()
+	ctx, stop := catchSignals(ctx)
+	defer stop()
+	return s.Run(ctx, func(at Endpoints) {
+		logIOFlusher(s.log)
+		if err := Print(stdout, banner(at)); err != nil {
+			s.log.Warn().Err(err).Msg("cannot print how to attach")
+		}
+	})
+}
+
+// Print writes a message that is not part of the server's log. Nobody may be
+// reading the pipe or the terminal, so after a second it leaves the write waiting.
+func Print(w io.Writer, text string) error {
+	done := make(chan error, 1)
+	go func() {
+		_, err := io.WriteString(w, text)
+		done <- err
+	}()
+	select {
+	case err := <-done:
+		return err
+	case <-time.After(time.Second):
+		return nil
+	}
+}
+
+// logIOFlusher does not warn of a missing privilege, which most servers have
+// no use for.
+func logIOFlusher(log zerolog.Logger) {
+	const risk = "attaching the disk on this host can deadlock when memory is short"
+	switch {
+	case errIOFlusher == nil:
+		log.Info().Msg("running as an I/O flusher")
+	case errors.Is(errIOFlusher, syscall.EPERM):
+		log.Info().Msg("not an I/O flusher, for lack of CAP_SYS_RESOURCE: " + risk)
+	default:
+		log.Warn().Err(errIOFlusher).Msg("cannot become an I/O flusher: " + risk)
+	}
+}
+
+// allowWaitingThreads raises GOMAXPROCS, unless the user has set it. A thread
+// that waits for a client or the disk keeps its share of that limit until the
+// runtime notices, and on a small machine other requests would queue behind it.
+func allowWaitingThreads() {
+	const least = 32
+	if os.Getenv("GOMAXPROCS") == "" && runtime.GOMAXPROCS(0) < least {
+		runtime.GOMAXPROCS(least)
+	}
+}
+
+// catchSignals returns a context that ends when a signal asks the server to
+// stop. Of the signals that end a Go program, it leaves out only those that
+// stand for a crash, such as SIGABRT, which prints every goroutine's stack.
+func catchSignals(ctx context.Context) (context.Context, context.CancelFunc) {
+	// Printing must not take the disk away: not when its reader has gone, and
+	// not from the background of a terminal that has "stty tostop".
+	signal.Ignore(syscall.SIGPIPE, syscall.SIGTTOU)
+
+	stops := []os.Signal{syscall.SIGINT, syscall.SIGTERM, syscall.SIGQUIT}
+	// nohup starts a program with SIGHUP ignored. The runtime leaves it so, and
+	// so does the execve in ioflusher.Become, but catching it would undo that.
+	if !signal.Ignored(syscall.SIGHUP) {
+		stops = append(stops, syscall.SIGHUP)
+	}
+	return signal.NotifyContext(ctx, stops...)
+}

@@ -1,0 +1,182 @@
+// Package daemon is a running server: it puts a volume, the NBD server, the
+// control socket and the metrics together, and starts and stops them in order.
+//
+// [New] checks a [Config], and [Server.Run] serves until its context ends. A test
+// needs no more. [Prepare] and [Main] add what concerns a whole process, such as
+// signals and activated sockets.
+//
+// A new setting is a field of Config, and a flag in cmd/thinbd/serve_flags.go,
+// which makes it a key of the configuration file too. A new control route goes
+// in package control, whose comment lists the steps; http.go here only hands
+// that package the parts of the server that its routes use.
+package daemon
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"net"
+	"sync"
+	"time"
+
+	systemd "github.com/coreos/go-systemd/v22/daemon"
+	"github.com/rs/zerolog"
+
+	"github.com/thinbd/thinbd/internal/daemon/holder"
+	"github.com/thinbd/thinbd/internal/daemon/listen"
+	"github.com/thinbd/thinbd/internal/daemon/logqueue"
+	"github.com/thinbd/thinbd/internal/daemon/shell"
+	"github.com/thinbd/thinbd/internal/daemon/volumefile"
+	"github.com/thinbd/thinbd/nbd"
+)
+
+// drainTimeout bounds how long a shutdown waits for clients to take the
+// replies to their last requests.
+const drainTimeout = 10 * time.Second
+
+// Server serves one volume.
+type Server struct {
+	config   Config
+	tls      *tls.Config // nil without TLS
+	log      zerolog.Logger
+	logQueue *logqueue.Writer // counts the lines that log has dropped
+}
+
+// Endpoints say where a server that has started can be reached.
+type Endpoints struct {
+	DiskBytes int64
+	NBD       []net.Addr
+	Control   net.Addr
+	Metrics   net.Addr // nil without Config.Metrics
+}
+
+// New checks c and reads the TLS files. It opens no socket and no volume.
+func New(c Config) (s *Server, err error) {
+	if err := c.validate(); err != nil {
+		return nil, err
+	}
+	s = &Server{config: c}
+	if s.log, s.logQueue, err = c.Log.newLogger(); err != nil {
+		return nil, err
+	}
+	if s.tls, err = c.TLS.load(time.Now()); err != nil {
+		return nil, err
+	}
+	return s, nil
+}
+
+// Run serves the volume until ctx ends, and returns once all is closed. It calls
+// ready when clients can connect, unless the start fails or ctx ends first.
+func (s *Server) Run(ctx context.Context, ready func(Endpoints)) (err error) {
+	c, log := &s.config, s.log
+	defer s.logQueue.Flush()
+
+	// 1. Whatever else can fail comes before the volume is created or opened,
+	// so that a failed start leaves it as it was.
+	sockets, err := openListeners(c)
+	if errors.Is(err, listen.ErrInUse) && !c.Volume.ReadOnly {
+		// The same command may have been run twice, and another address is no remedy for that.
+		if processes := holder.Processes(c.File); len(processes) > 0 {
+			return fmt.Errorf("%w; if that is a server, `thinbd status %s` shows its clients", volumefile.HeldBy(c.File, processes), shell.Quote(c.File))
+		}
+	}
+	if err != nil {
+		return err
+	}
+	defer sockets.close()
+	httpSockets, err := openHTTPListeners(c)
+	if err != nil {
+		return err
+	}
+	defer httpSockets.close()
+	if stoppedEarly(ctx, log) {
+		return nil
+	}
+	watch, err := startObservers(c, log)
+	if err != nil {
+		return err
+	}
+
+	// 2. Open the volume, which recovers it after a crash.
+	options := c.Volume
+	options.Logger, options.OnLeafAccess = log, watch.observe
+	vol, err := openOrCreate(c.File, c.Sizes, options)
+	if err != nil {
+		return errors.Join(err, watch.discard())
+	}
+	watch.serving.Store(true)
+	defer func() {
+		err = errors.Join(err, vol.Close())
+		watch.close()
+		if err == nil {
+			log.Info().Msg("stopped")
+		}
+	}()
+	if stoppedEarly(ctx, log) {
+		return nil
+	}
+
+	// 3. Serve. NBD stops first and HTTP next, so nothing uses the volume when it closes.
+	server, err := nbd.NewServer(vol.Volume, nbd.Options{
+		Name: c.Name, ReadOnly: options.ReadOnly, FullWait: c.FullWait, TLS: s.tls, Logger: log,
+	})
+	if err != nil {
+		return err
+	}
+	at := Endpoints{DiskBytes: vol.Stats().Size, Control: httpSockets.control.Addr()}
+	for _, l := range sockets {
+		c.TLS.warnIfExposed(l.Addr(), log)
+		at.NBD = append(at.NBD, l.Addr())
+	}
+	if httpSockets.metrics != nil {
+		at.Metrics = httpSockets.metrics.Addr()
+	}
+	stopHTTP := s.serveHTTP(httpSockets, vol, server, watch)
+	defer stopHTTP()
+	ready(at)
+	return serveAndDrain(ctx, server, sockets, log)
+}
+
+// stoppedEarly reports whether a signal has come during the start, in which
+// case the server must not go on to announce itself.
+func stoppedEarly(ctx context.Context, log zerolog.Logger) bool {
+	if ctx.Err() == nil {
+		return false
+	}
+	log.Info().Str("reason", context.Cause(ctx).Error()).Msg("stopping before the start is complete")
+	return true
+}
+
+// serveAndDrain runs server until ctx ends or a listener fails, and then
+// finishes the requests in flight.
+func serveAndDrain(ctx context.Context, server *nbd.Server, sockets listeners, log zerolog.Logger) error {
+	var accepting sync.WaitGroup
+	failed := make(chan error, len(sockets))
+	for _, l := range sockets {
+		log.Info().Stringer("address", l.Addr()).Msg("listening")
+		accepting.Go(func() {
+			if err := server.Serve(l); err != nil {
+				failed <- fmt.Errorf("serving on %s: %w", l.Addr(), err)
+			}
+		})
+	}
+
+	notify(systemd.SdNotifyReady, log)
+
+	var err error
+	select {
+	case <-ctx.Done():
+		log.Info().Str("reason", context.Cause(ctx).Error()).Msg("stopping")
+	case err = <-failed:
+	}
+	notify(systemd.SdNotifyStopping, log)
+
+	drain, cancel := context.WithTimeout(context.WithoutCancel(ctx), drainTimeout)
+	defer cancel()
+	if err := server.Shutdown(drain); err != nil {
+		log.Warn().Err(err).Msg("dropped the clients that did not finish in time")
+	}
+	accepting.Wait()
+	return err
+}
