@@ -115,6 +115,12 @@ func TestConfigMistakeNamesItsLine(t *testing.T) {
 		"help = true":         `unknown key "help"`,
 		"Read_Only = true":    `did you mean "read-only"?`,
 		"tls.cert = 'c'":      `did you mean "tls-cert"?`,
+		"detect-zeros = true": `did you mean "detect-zeroes"?`,
+		"time = 1":            "keys are named as the flags",
+		"size\u00a0= 1":       "no-break space (U+00A0) in column 5",
+		"name = “vm”":         "U+201C",
+		"size = 1\rname = ''": "line endings",
+		"# a\rname = ''":      "line endings",
 		"[serve]":             "remove [serve]",
 		"file = 'again'":      "each key once",
 		"cache = 64M":         "text in quotes",
@@ -161,5 +167,13 @@ func TestUnusableConfig(t *testing.T) {
 		if _, stderr, status := execute("serve", "--config", path); status != exitUsage || !strings.Contains(stderr, want) {
 			t.Errorf("%q: status %d, stderr %q; want %q", path, status, stderr, want)
 		}
+	}
+}
+
+func TestAFailedStartNamesTheLineOfItsSetting(t *testing.T) {
+	// The folder's name holds a flag, which the error repeats and is not about.
+	path := writeConfig(t, "file = 'disk.img'\nname = 'vm'\nunix = 'a --name/nbd'")
+	if _, stderr, status := execute("serve", "--config", path); status != exitFailed || !strings.HasPrefix(stderr, "thinbd: "+path+":3: ") {
+		t.Errorf("status %d, stderr %q", status, stderr)
 	}
 }

@@ -3,6 +3,7 @@
 package config
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"io"
@@ -11,7 +12,9 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"unicode/utf8"
 
+	"github.com/agnivade/levenshtein"
 	"github.com/pelletier/go-toml/v2"
 	"github.com/pelletier/go-toml/v2/unstable"
 	"github.com/spf13/pflag"
@@ -116,9 +119,19 @@ func checkSyntax(path string, text []byte) error {
 	if !ok {
 		return err
 	}
-	line, _ := syntax.Position()
-	cause := strings.TrimPrefix(syntax.Error(), "toml: ")
-	return &Error{path, line, fmt.Errorf(`%s; write each key once, in UTF-8, and text in quotes, as in cache = "64M"`, cause)}
+	line, column := syntax.Position()
+	text = slices.Collect(bytes.Lines(append(text, ' ')))[line-1] // the space gives the end a line
+	cause, hint := strings.TrimPrefix(syntax.Error(), "toml: "), `write each key once, in UTF-8, and text in quotes, as in cache = "64M"`
+	// The parser names a character by its first byte.
+	switch r, size := utf8.DecodeRune(text[column-1:]); {
+	case bytes.ContainsRune(bytes.TrimSuffix(text, []byte("\r\n")), '\r'):
+		cause, hint = "a carriage return has no line feed after it", "save the file with Unix (LF) or Windows (CRLF) line endings"
+	case r == '\u00a0' || r == '\u202f':
+		cause, hint = fmt.Sprintf("unexpected no-break space (%U) in column %d", r, column), "replace it with a plain space"
+	case size > 1:
+		cause = fmt.Sprintf("unexpected character %#U", r)
+	}
+	return &Error{path, line, fmt.Errorf("%s; %s", cause, hint)}
 }
 
 func keyOf(entry *unstable.Node) (key string, where unstable.Range) {
@@ -130,8 +143,14 @@ func keyOf(entry *unstable.Node) (key string, where unstable.Range) {
 }
 
 func unknownKey(key string, flags *pflag.FlagSet) error {
-	similar := strings.Trim(strings.NewReplacer("_", "-", ".", "-").Replace(strings.ToLower(key)), "- ")
-	if flags.Lookup(similar) != nil {
+	plain := strings.Trim(strings.NewReplacer("_", "-", ".", "-").Replace(strings.ToLower(key)), "- ")
+	similar, least := "", min(len(plain)/4, 2)+1 // a short word is close to too many
+	flags.VisitAll(func(flag *pflag.Flag) {
+		if edits := levenshtein.ComputeDistance(plain, flag.Name); edits < least {
+			similar, least = flag.Name, edits
+		}
+	})
+	if similar != "" {
 		return fmt.Errorf("unknown key %q; did you mean %q?", key, similar)
 	}
 	return fmt.Errorf("unknown key %q; keys are named as the flags", key)
