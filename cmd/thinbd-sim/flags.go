@@ -7,13 +7,13 @@ import (
 	"slices"
 	"strconv"
 	"strings"
-	"time"
 
 	"github.com/spf13/pflag"
 
 	"github.com/thinbd/thinbd/flusher"
 	"github.com/thinbd/thinbd/internal/sim"
 	"github.com/thinbd/thinbd/internal/sim/trace"
+	"github.com/thinbd/thinbd/volume"
 )
 
 const noLimit = "none"
@@ -29,6 +29,7 @@ type flags struct {
 }
 
 func (f *flags) register(set *pflag.FlagSet) {
+	server := volume.DefaultOptions()
 	set.SortFlags = false
 	set.StringVar(&f.Trace.Format, "format", "", "read traces as this `FORMAT`: "+strings.Join(trace.Formats(), ", ")+" (default: detect)")
 	set.IntVar(&f.Trace.Column, "column", 0, "take block numbers from column `N` of delimited text, counting from 1 (default: detect)")
@@ -43,9 +44,9 @@ func (f *flags) register(set *pflag.FlagSet) {
 	set.BoolVar(&f.Moves, "moves", false, "count the moves between Small, Main and Ghost, for clock2q+ and s3fifo")
 	set.BoolVar(&f.Reuse, "reuse", false, "show how soon keys that leave Small are used again, for clock2q+ and s3fifo")
 	set.BoolVar(&f.dirty, "dirty", false, "also run clock2q+ with dirty pages; the trace needs times and writes")
-	set.DurationVar(&f.rules.Age, "dirty-age", 30*time.Second, "write a page once it has been dirty for this `DURATION`")
-	set.IntVar(&f.rules.Low, "dirty-low", 10, "stop writing pages when less than this `PERCENT` of the cache is dirty")
-	set.IntVar(&f.rules.High, "dirty-high", 20, "start writing pages when more than this `PERCENT` of the cache is dirty")
+	set.DurationVar(&f.rules.Age, "dirty-age", server.DirtyAge, "write a page once it has been dirty for this `DURATION`")
+	set.IntVar(&f.rules.Low, "dirty-low", server.DirtyLow, "stop writing pages when less than this `PERCENT` of the cache is dirty")
+	set.IntVar(&f.rules.High, "dirty-high", server.DirtyHigh, "start writing pages when more than this `PERCENT` of the cache is dirty")
 }
 
 func (f *flags) check(set *pflag.FlagSet) error {

@@ -36,15 +36,7 @@ A server does not start if its --capacity flag, or the capacity key in its --con
 differs from the volume's capacity. Change or remove that too.`,
 		Example: `  thinbd capacity disk.img 200G
   thinbd capacity /dev/vg0/disk none`,
-		Args: func(cmd *cobra.Command, args []string) error {
-			switch {
-			case len(args) == 1:
-				return errors.New("SIZE is missing: give the new capacity, such as 200G, or none; `thinbd info` shows the present one")
-			case len(args) > 2:
-				return fmt.Errorf("unexpected argument %q after SIZE", args[2])
-			}
-			return oneFile(cmd, args[:min(len(args), 1)])
-		},
+		Args: fileAndSize("give the new capacity, such as 200G, or none; `thinbd info` shows the present one"),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			capacity, err := parseCapacity(args[1])
 			if err != nil {

@@ -24,15 +24,7 @@ A SIZE with a fraction, such as 1.1G, is rounded up to whole blocks of 4 KiB.
 A crash leaves the old size or the new one. Clients see the new size when they next connect; a
 file system on the disk must then be grown too, for ext4 with resize2fs.`,
 		Example: `  thinbd grow disk.img 2T`,
-		Args: func(cmd *cobra.Command, args []string) error {
-			switch {
-			case len(args) == 1:
-				return errors.New("SIZE is missing: give the disk's new size, such as 2T")
-			case len(args) > 2:
-				return fmt.Errorf("unexpected argument %q after SIZE", args[2])
-			}
-			return oneFile(cmd, args[:min(len(args), 1)])
-		},
+		Args:    fileAndSize("give the disk's new size, such as 2T"),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			var size volumefile.DiskSize
 			err := size.Set(args[1])

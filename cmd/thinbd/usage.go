@@ -42,6 +42,19 @@ func optionalFile(cmd *cobra.Command, args []string) error {
 	return oneFile(cmd, args)
 }
 
+// fileAndSize accepts FILE SIZE. The hint says what to give as SIZE.
+func fileAndSize(hint string) cobra.PositionalArgs {
+	return func(cmd *cobra.Command, args []string) error {
+		switch {
+		case len(args) == 1:
+			return errors.New("SIZE is missing: " + hint)
+		case len(args) > 2:
+			return fmt.Errorf("unexpected argument %q after SIZE", args[2])
+		}
+		return oneFile(cmd, args[:min(len(args), 1)])
+	}
+}
+
 // knownCommand refuses a word that named no subcommand. Cobra's own refusal
 // takes several lines.
 func knownCommand(cmd *cobra.Command, args []string) error {

@@ -89,7 +89,7 @@ func servedAlready(path, socket string) error {
 }
 
 func socketOwner(socket string) string {
-	if pid, known := listen.Owner(socket); known {
+	if pid, err := listen.Owner(socket); err == nil && pid != 0 {
 		return holder.Process(pid).String()
 	}
 	return "another process"

@@ -24,7 +24,7 @@ type servedVolume struct {
 }
 
 // openToServe fails if path does not name one file throughout, as a recovery
-// can take seconds.
+// can take seconds. Stats.Misplaced would not tell that of a read-only volume.
 func openToServe(path string, options volume.Options) (servedVolume, error) {
 	id := control.Identify(path)
 	v, err := volumefile.Open(path, options)

@@ -77,8 +77,8 @@ func (a *API) Handler() http.Handler {
 	route(mux, http.MethodGet, statusRoute, a.getStatus)
 	route(mux, http.MethodPut, cacheRoute, a.putCache)
 	route(mux, http.MethodGet, adviceRoute, a.getAdvice)
-	route(mux, http.MethodPut, sizeRoute, a.putSize)
-	route(mux, http.MethodPut, capacityRoute, a.putCapacity)
+	route(mux, http.MethodPut, sizeRoute, a.putVolume(a.Volume.Grow, volume.ErrDiskSize))
+	route(mux, http.MethodPut, capacityRoute, a.putVolume(a.Volume.SetCapacity, volume.ErrCapacity))
 	mux.HandleFunc("/debug/pprof/", pprof.Index)
 	mux.HandleFunc("/debug/pprof/cmdline", pprof.Cmdline)
 	mux.HandleFunc("/debug/pprof/profile", pprof.Profile)
@@ -145,37 +145,24 @@ func (a *API) resizeCache(size int64) error {
 	return nil
 }
 
-func (a *API) putSize(w http.ResponseWriter, r *http.Request) {
-	size, ok := readSize(w, r)
-	if !ok {
-		return
-	}
-	switch err := a.Volume.Grow(size); {
-	case errors.Is(err, volume.ErrDiskSize):
-		refuse(w, http.StatusBadRequest, err)
-	case errors.Is(err, syscall.EROFS):
-		refuse(w, http.StatusConflict, errReadOnly)
-	case err != nil:
-		refuse(w, http.StatusInternalServerError, err)
-	default:
-		reply(w, http.StatusOK, a.status())
-	}
-}
-
-func (a *API) putCapacity(w http.ResponseWriter, r *http.Request) {
-	size, ok := readSize(w, r)
-	if !ok {
-		return
-	}
-	switch err := a.Volume.SetCapacity(size); {
-	case errors.Is(err, volume.ErrCapacity):
-		refuse(w, http.StatusBadRequest, err)
-	case errors.Is(err, syscall.EROFS):
-		refuse(w, http.StatusConflict, errReadOnly)
-	case err != nil:
-		refuse(w, http.StatusInternalServerError, err)
-	default:
-		reply(w, http.StatusOK, a.status())
+// putVolume returns a handler that changes one of the volume's sizes with set,
+// which refuses a wrong size with errWrong.
+func (a *API) putVolume(set func(size int64) error, errWrong error) http.HandlerFunc {
+	return func(w http.ResponseWriter, r *http.Request) {
+		size, ok := readSize(w, r)
+		if !ok {
+			return
+		}
+		switch err := set(size); {
+		case errors.Is(err, errWrong):
+			refuse(w, http.StatusBadRequest, err)
+		case errors.Is(err, syscall.EROFS):
+			refuse(w, http.StatusConflict, errReadOnly)
+		case err != nil:
+			refuse(w, http.StatusInternalServerError, err)
+		default:
+			reply(w, http.StatusOK, a.status())
+		}
 	}
 }
 

@@ -102,7 +102,7 @@ func Find(file string) []string {
 	for _, dir := range existingRuntimeDirs() {
 		paths = append(paths, socketsIn(dir, runtimeStem(file))...)
 	}
-	return live(paths)
+	return live(paths, false)
 }
 
 // FindAll returns each *.ctl with a server behind it, in the working folder
@@ -112,13 +112,7 @@ func FindAll() []string {
 	for _, dir := range existingRuntimeDirs() {
 		paths = append(paths, socketsIn(dir, "")...)
 	}
-	seen := make(map[int]bool)
-	return slices.DeleteFunc(live(paths), func(path string) bool {
-		pid, known := listen.Owner(path)
-		repeated := known && seen[pid]
-		seen[pid] = true
-		return repeated
-	})
+	return live(paths, true)
 }
 
 func socketsIn(dir, prefix string) []string {
@@ -134,18 +128,17 @@ func socketsIn(dir, prefix string) []string {
 
 // live drops missing and stale sockets, and second names of the same one. It
 // keeps a socket that may not be connected to, so that the user is told why.
-func live(paths []string) []string {
-	seen := make(map[string]bool)
+func live(paths []string, onePerServer bool) []string {
+	seen, servers := make(map[string]bool), make(map[int]bool)
 	return slices.DeleteFunc(paths, func(path string) bool {
 		resolved := Resolve(path)
 		if seen[resolved] {
 			return true
 		}
 		seen[resolved] = true
-		conn, err := listen.DialUnix(path)
-		if err == nil {
-			_ = conn.Close()
-		}
-		return nobodyListens(err)
+		pid, err := listen.Owner(path)
+		repeated := onePerServer && pid != 0 && servers[pid]
+		servers[pid] = true
+		return repeated || nobodyListens(err)
 	})
 }

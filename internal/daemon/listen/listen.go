@@ -71,16 +71,15 @@ func DialUnix(path string) (net.Conn, error) {
 	return conn, cause(err)
 }
 
-// Owner returns the process that listens on a unix socket. That is not known if
-// the socket cannot be reached, or the process is in another PID namespace.
-func Owner(path string) (pid int, known bool) {
+// Owner returns the process that listens on a unix socket, or 0 if that is in
+// another PID namespace. Its errors are those of DialUnix.
+func Owner(path string) (pid int, err error) {
 	conn, err := DialUnix(path)
 	if err != nil {
-		return 0, false
+		return 0, err
 	}
 	defer conn.Close()
-	pid = peerOf(conn)
-	return pid, pid != 0
+	return peerOf(conn), nil
 }
 
 // peerOf returns the process at the other end of a unix socket, or 0.
