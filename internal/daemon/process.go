@@ -8,10 +8,12 @@ import (
 	"os"
 	"os/signal"
 	"runtime"
+	"runtime/debug"
 	"syscall"
 	"time"
 
 	"github.com/rs/zerolog"
+	"golang.org/x/sys/unix"
 
 	"github.com/thinbd/thinbd/internal/daemon/ioflusher"
 	"github.com/thinbd/thinbd/internal/daemon/listen"
@@ -24,6 +26,25 @@ var errIOFlusher = errors.New("the process was not prepared")
 // so. Call it on the main thread, before anything is read or opened.
 func Prepare() {
 	errIOFlusher = ioflusher.Become()
+	abortOnCrash()
+}
+
+// abortOnCrash has a panic end the process by SIGABRT. Go's own status for it
+// is 2, which the systemd unit takes for wrong usage and does not restart after.
+//
+// A core dump would hold clients' data and TLS keys, and keep the volume locked
+// while it is written, so there is none unless GOTRACEBACK=crash asks for it.
+// Linux ignores a limit of 0 when it pipes dumps to a program, but obeys 1.
+func abortOnCrash() {
+	if os.Getenv("GOTRACEBACK") != "crash" {
+		debug.SetTraceback("crash")
+		_ = unix.Setrlimit(unix.RLIMIT_CORE, &unix.Rlimit{Cur: 1, Max: 1}) // fails only under a hard limit of 0
+	}
+	// Left to the runtime, SIGABRT would now take 10 s: it asks each thread for
+	// its stack with SIGQUIT, which catchSignals takes.
+	aborts := make(chan os.Signal, 1)
+	signal.Notify(aborts, syscall.SIGABRT)
+	go func() { panic(fmt.Sprint("signal: ", <-aborts)) }()
 }
 
 // Main runs the one server of this process, until a signal stops it. Unless it
