@@ -12,6 +12,7 @@ import (
 // Only from init can main be kept on the main thread, which daemon.Prepare needs.
 func init() { runtime.LockOSThread() }
 
+// main has this file to itself, since packaging/manpages.go takes its place to write man pages.
 func main() {
 	root, args := newRootCommand(), os.Args[1:]
 	if cmd, _, err := root.Find(args); err == nil && cmd.Name() == "serve" {

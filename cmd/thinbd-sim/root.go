@@ -1,0 +1,178 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/thinbd/thinbd/internal/base/version"
+	"github.com/thinbd/thinbd/internal/sim"
+)
+
+const (
+	exitOK     = 0
+	exitFailed = 1
+	exitUsage  = 2
+)
+
+const standardInput = "-"
+
+// run executes a command line and returns its exit status. An error is always
+// one line on stderr.
+func run(args []string, stdin io.Reader, stdout, stderr io.Writer) int {
+	cmd := newRootCommand()
+	started, simulate := false, cmd.RunE // whatever is refused before is wrong usage
+	cmd.RunE = func(cmd *cobra.Command, paths []string) error {
+		started = true
+		return simulate(cmd, paths)
+	}
+	cmd.SetArgs(args)
+	cmd.SetIn(stdin)
+	cmd.SetOut(stdout)
+	cmd.SetErr(stderr)
+
+	err := cmd.Execute()
+	if err == nil {
+		return exitOK
+	}
+	message := strings.ReplaceAll(err.Error(), "\n", "; ")
+	if !started {
+		fmt.Fprintf(stderr, "thinbd-sim: %s (see 'thinbd-sim --help')\n", message)
+		return exitUsage
+	}
+	fmt.Fprintf(stderr, "thinbd-sim: %s\n", message)
+	return exitFailed
+}
+
+func newRootCommand() *cobra.Command {
+	var (
+		f      flags
+		config sim.Config
+	)
+	cmd := &cobra.Command{
+		Use:   "thinbd-sim TRACE...",
+		Short: "Replay block traces through cache policies",
+		Long: `thinbd-sim replays block traces through thinbd's Clock2Q+ and other cache policies, and
+prints each one's miss ratio and improvement over Clock.
+
+A TRACE is a file, or - for standard input. Its format and compression are detected.
+The exit status is 0 when done, 1 on failure, and 2 on wrong usage.`,
+		Example: `  thinbd-sim P3.lis.zst
+  thinbd-sim P3.lis.zst --fanout 1 --sizes 1000,0.1 --policies clock2q+,arc --json
+  thinbd-sim P3.lis.zst P6.lis.zst --sizes 0.01,0.03,0.1,0.3 --plot curves.svg
+  thinbd-sim P3.lis.zst --policies clock2q+,s3fifo --sizes 0.1 --moves --reuse
+  cut -f2 requests.tsv | thinbd-sim - --policies clock2q+ --window 10,30,50`,
+		Version:           version.Number(),
+		SilenceErrors:     true,
+		SilenceUsage:      true,
+		CompletionOptions: cobra.CompletionOptions{DisableDefaultCmd: true},
+		Args:              traceArguments,
+		PreRunE: func(cmd *cobra.Command, _ []string) (err error) {
+			config, err = f.config(cmd.Flags())
+			return err
+		},
+		RunE: func(cmd *cobra.Command, paths []string) error {
+			return simulate(cmd, paths, config, &f)
+		},
+	}
+	f.register(cmd.Flags())
+	cmd.SetVersionTemplate(version.Line("thinbd-sim"))
+	return cmd
+}
+
+func traceArguments(_ *cobra.Command, paths []string) error {
+	if len(paths) == 0 || slices.Contains(paths, "") {
+		return errors.New("TRACE is missing: name a file, or - for standard input")
+	}
+	if i := slices.Index(paths, standardInput); i >= 0 && slices.Contains(paths[i+1:], standardInput) {
+		return errors.New("standard input can be read only once")
+	}
+	return nil
+}
+
+// report is the outcome for a trace, under the name that the output gives it.
+type report struct {
+	trace string
+	sim.Report
+}
+
+func simulate(cmd *cobra.Command, paths []string, config sim.Config, f *flags) error {
+	if err := checkPaths(paths, f.plot); err != nil {
+		return err
+	}
+	var reports []report
+	for _, path := range paths {
+		name := traceName(path, paths)
+		bar := newProgress(cmd.ErrOrStderr(), name)
+		config.Progress = bar.draw
+		r, err := simulateTrace(path, cmd.InOrStdin(), config)
+		bar.erase()
+		if err != nil {
+			return err
+		}
+		for _, warning := range r.Warnings {
+			fmt.Fprintf(cmd.ErrOrStderr(), "thinbd-sim: warning: %s: %s\n", name, warning)
+		}
+		reports = append(reports, report{name, r})
+	}
+	if err := f.printer()(cmd.OutOrStdout(), reports); err != nil || f.plot == "" {
+		return err
+	}
+	if err := savePlot(f.plot, reports); err != nil {
+		return fmt.Errorf("--plot: %w", err)
+	}
+	return nil
+}
+
+// checkPaths finds a mistyped name before a long run, not after it.
+func checkPaths(traces []string, plot string) error {
+	for _, path := range traces {
+		if path == standardInput {
+			continue
+		}
+		if info, err := os.Stat(path); err != nil {
+			return err
+		} else if info.IsDir() {
+			return fmt.Errorf("%s is a folder: name the traces in it", path)
+		}
+	}
+	if plot != "" {
+		if _, err := os.Stat(filepath.Dir(plot)); err != nil {
+			return fmt.Errorf("--plot: %w", err)
+		}
+	}
+	return nil
+}
+
+// traceName is a trace's file name, or its path if another has the same.
+func traceName(path string, all []string) string {
+	name := filepath.Base(path)
+	if slices.ContainsFunc(all, func(other string) bool { return other != path && filepath.Base(other) == name }) {
+		return path
+	}
+	return name
+}
+
+func simulateTrace(path string, src io.Reader, config sim.Config) (sim.Report, error) {
+	if path == standardInput {
+		path = "standard input"
+	} else {
+		file, err := os.Open(path)
+		if err != nil {
+			return sim.Report{}, err
+		}
+		defer file.Close()
+		src = file
+	}
+	r, err := sim.Run(src, config)
+	if err != nil {
+		return sim.Report{}, fmt.Errorf("%s: %w", path, err)
+	}
+	return r, nil
+}
