@@ -25,8 +25,9 @@ func newCapacityCommand() *cobra.Command {
 	var server serverChoice
 	cmd := &cobra.Command{
 		Use:   "capacity FILE SIZE|none",
-		Short: "Raise, lower or remove the cap on a volume's space, served or not",
-		Long: `Set the most space that the volume in FILE may take, whether it is being served or not.
+		Short: "Raise, lower or remove a volume's capacity, served or not",
+		Long: `Set the capacity of the volume in FILE, which is the most space that it may take. The volume
+may be in use by a server.
 
 SIZE is rounded down to blocks of 4 KiB, and cannot be less than what is used. With none, a file
 may take all that its host has, and a block device all of its present size, so that is how to
@@ -63,11 +64,11 @@ func parseCapacity(text string) (int64, error) {
 	case err != nil:
 		return 0, err
 	case size == 0:
-		return 0, errors.New("a capacity cannot be 0; to remove the cap, give none")
+		return 0, errors.New("a capacity cannot be 0; for no limit, give none")
 	case size < leastCapacity:
 		return 0, errors.New("it is below the minimum of 1 MiB")
 	case size > mostCapacity:
-		return 0, errors.New("it is above the limit of 256 TiB; to remove the cap, give none")
+		return 0, errors.New("it is above the limit of 256 TiB; for no limit, give none")
 	default:
 		return size - size%backing.BlockSize, nil
 	}

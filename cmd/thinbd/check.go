@@ -44,8 +44,8 @@ func newCheckCommand() *cobra.Command {
 
 The exit status is 1 if there is damage. A leak wastes space but harms no data, and leaves it 0.
 
-To save the rest of a damaged disk, serve it with --read-only, cover the lost ranges with zeros in
-an overlay, and copy that:
+To save the rest of the disk, serve the damaged volume with --read-only, cover the lost ranges
+with zeros in an overlay, and copy that:
 
   qemu-img create -f qcow2 -o cluster_size=128k,extended_l2=on -F raw -b nbd://127.0.0.1:10809 overlay.qcow2
   thinbd check disk.img --json | jq -r '.problems[] | select(.length_bytes > 0) |

@@ -53,7 +53,7 @@ A --size with a fraction, such as 1.1G, is rounded up to whole blocks of 4 KiB.`
 func registerSizes(flags *pflag.FlagSet, sizes *volumefile.Sizes) {
 	flags.Var(&sizes.Disk, "size", "size of the disk that clients see, such as 500G or 1T")
 	flags.Var((*bytesize.Flag)(&sizes.Capacity), "capacity",
-		"most space to take in FILE (default a device's size, or no cap for a file)")
+		"most space that the volume may take (default a device's size, or no limit for a file)")
 }
 
 // checkSizes leaves zero to mean that a flag was not given.
@@ -63,7 +63,7 @@ func checkSizes(flags *pflag.FlagSet, sizes volumefile.Sizes) error {
 			bytesize.Exact(size), bytesize.Format(backing.BlockSize), bytesize.Format(volume.MaxSize)), "size")
 	}
 	if flags.Changed("capacity") && sizes.Capacity == 0 {
-		return setting.Invalid(errors.New("--capacity cannot be 0: leave it out for no cap"), "capacity")
+		return setting.Invalid(errors.New("--capacity cannot be 0: leave it out for no limit"), "capacity")
 	}
 	return nil
 }

@@ -18,8 +18,8 @@ func newGrowCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "grow FILE SIZE",
 		Short: "Make a disk larger, served or not",
-		Long: `Make the disk in FILE larger, whether it is being served or not. A disk never shrinks.
-A SIZE with a fraction, such as 1.1G, is rounded up to whole blocks of 4 KiB.
+		Long: `Make the disk of the volume in FILE larger, whether it is being served or not. A disk never
+shrinks. A SIZE with a fraction, such as 1.1G, is rounded up to whole blocks of 4 KiB.
 
 A crash leaves the old size or the new one. Clients see the new size when they next connect; a
 file system on the disk must then be grown too, for ext4 with resize2fs.`,

@@ -23,8 +23,8 @@ func newInfoCommand() *cobra.Command {
 	)
 	cmd := &cobra.Command{
 		Use:   "info FILE",
-		Short: "Show a volume's size and the space that it takes",
-		Long:  "Show a volume's size and the space that it takes. It never writes, and asks the server if there is one.",
+		Short: "Show a disk's size and the space that its volume takes",
+		Long:  "Show a disk's size and the space that its volume takes. It never writes, and asks the server if there is one.",
 		Example: `  thinbd info disk.img
   thinbd info disk.img --json`,
 		Args: oneFile,
@@ -76,7 +76,7 @@ func printInfo(w io.Writer, path string, s control.Info, served bool) error {
 	if served {
 		state = "being served"
 	} else if !s.Clean {
-		state = "not closed cleanly; serving it replays its log"
+		state = "not closed cleanly; serving it replays the volume's log"
 	}
 	table := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
 	fmt.Fprintf(table, "Volume:\t%s\n", path)

@@ -51,6 +51,9 @@ func newRootCommand() *cobra.Command {
 		Short: "Serve a thin-provisioned disk over NBD",
 		Long: `thinbd serves a disk over NBD that takes space only for what is written to it.
 
+The disk is what clients see. The volume is the file or block device that holds it, with all that
+thinbd keeps there, such as the map, which says where in the volume each part of the disk is.
+
 A SIZE is bytes, or a number and a unit: 64M, 64MiB and 1.5g are binary, 64MB is decimal.
 The exit status is 0 when done, 1 on failure or damage, and 2 on wrong usage.`,
 		Example: `  thinbd serve disk.img --size 1T

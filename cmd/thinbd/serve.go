@@ -10,8 +10,8 @@ func newServeCommand() *cobra.Command {
 	var f serveFlags
 	cmd := &cobra.Command{
 		Use:   "serve [FILE]",
-		Short: "Serve a volume over NBD",
-		Long: `Serve the volume in FILE over NBD, and print how to attach it.
+		Short: "Serve a volume's disk over NBD",
+		Long: `Serve the disk of the volume in FILE over NBD, and print how to attach it.
 
 If FILE is missing, --size creates it. Nothing that exists is ever formatted, and a --size or
 --capacity that differs from the volume's is an error: "thinbd grow" and "thinbd capacity" change

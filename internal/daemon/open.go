@@ -99,11 +99,11 @@ func matchExisting(path string, sizes volumefile.Sizes) error {
 		if sizes.Disk.Bytes > stats.Size {
 			remedy += fmt.Sprintf(", or enlarge it with `thinbd grow %s SIZE`", shell.Quote(path))
 		}
-		return setting.Failed(fmt.Errorf("%s is a disk of %s, but --size says %s; %s",
+		return setting.Failed(fmt.Errorf("%s holds a disk of %s, but --size says %s; %s",
 			path, bytesize.Exact(stats.Size), bytesize.Exact(sizes.Disk.Bytes), remedy), "size")
 	}
 	if sizes.Capacity != 0 && sizes.Capacity/backing.BlockSize != stats.Capacity/backing.BlockSize {
-		has := "no cap on its space"
+		has := "no limit on its capacity"
 		if stats.Capacity != 0 {
 			has = "a capacity of " + bytesize.Exact(stats.Capacity)
 		}

@@ -114,7 +114,7 @@ func (c *Client) explain(err error) error {
 		return fmt.Errorf("%s: permission denied; run this as the server's user or as root", c.path)
 	case errors.Is(err, os.ErrDeadlineExceeded):
 		return fmt.Errorf("the server at %s is not answering; it may be recovering after a crash, be suspended, "+
-			"or be waiting for its backing store, so look at its log and try again", c.path)
+			"or be waiting for the volume's host, so look at the server's log and try again", c.path)
 	case errors.Is(err, io.ErrUnexpectedEOF), errors.Is(err, syscall.ECONNRESET), errors.Is(err, syscall.EPIPE):
 		return fmt.Errorf("the server at %s closed the connection without an answer; it may be stopping, "+
 			"or have its limit of %d connections", c.path, maxConnections)

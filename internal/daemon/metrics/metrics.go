@@ -62,7 +62,7 @@ func (c collector) Collect(ch chan<- prometheus.Metric) {
 	if c.LogDropped != nil {
 		dropped = c.LogDropped()
 	}
-	out.counter("log_dropped_lines_total", "Lines of the log that were dropped because its reader was too slow.", dropped)
+	out.counter("log_dropped_lines_total", "Lines of the server's log that were dropped because its reader was too slow.", dropped)
 }
 
 // scrape receives the samples of one scrape.

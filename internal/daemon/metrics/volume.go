@@ -10,13 +10,13 @@ func pageBytes[N int | int64](pages N) float64 { return float64(pages) * backing
 func (out scrape) volume(s volume.Stats) {
 	out.gauge("volume_size_bytes", "Size of the disk that clients see.", float64(s.Size))
 	out.gauge("volume_mapped_bytes", "The part of the disk that is not a hole.", float64(s.MappedBytes))
-	out.gauge("volume_used_bytes", "Data, metadata and reserve in the backing store.", float64(s.UsedBytes))
-	out.gauge("volume_capacity_bytes", "The most to take of the backing store, or 0 for no cap.", float64(s.Capacity))
-	out.gauge("volume_host_bytes", "Space that the host has allocated for the backing store.", float64(s.HostBytes))
+	out.gauge("volume_used_bytes", "Data, metadata and reserve in the volume.", float64(s.UsedBytes))
+	out.gauge("volume_capacity_bytes", "The most space that the volume may take, or 0 for no limit.", float64(s.Capacity))
+	out.gauge("volume_host_bytes", "Space that the host has allocated for the volume.", float64(s.HostBytes))
 	out.gauge("volume_read_only", "1 if the volume is served read-only.", oneIf(s.ReadOnly))
 	out.gauge("volume_failed", "1 if an error has stopped the volume from taking writes.", oneIf(s.Err != nil))
 	out.counter("volume_checkpoints_total", "Checkpoints written.", uint64(s.Checkpoints))
-	out.counter("volume_syncs_total", "Syncs of the backing store.", uint64(s.Syncs))
+	out.counter("volume_syncs_total", "Syncs that the server has asked of the host.", uint64(s.Syncs))
 
 	out.gauge("map_extents", "Extents in the map.", float64(s.Extents))
 	out.gauge("map_size_bytes", "Size of all pages of the map.", pageBytes(s.TreePages))
@@ -26,9 +26,9 @@ func (out scrape) volume(s volume.Stats) {
 func (out scrape) cache(s volume.Stats) {
 	c := s.Cache
 	out.counter("cache_hits_total", "Lookups of leaf pages that hit.", c.Hits[volume.LeafPages])
-	out.counter("cache_misses_total", "Lookups of leaf pages that read the backing store.", c.Misses[volume.LeafPages])
+	out.counter("cache_misses_total", "Lookups of leaf pages that read the volume.", c.Misses[volume.LeafPages])
 	out.counter("cache_interior_hits_total", "Lookups of interior pages that hit.", c.Hits[volume.InteriorPages])
-	out.counter("cache_interior_misses_total", "Lookups of interior pages that read the backing store.", c.Misses[volume.InteriorPages])
+	out.counter("cache_interior_misses_total", "Lookups of interior pages that read the volume.", c.Misses[volume.InteriorPages])
 	out.counter("cache_window_hits_total", "Hits inside the correlation window, on pages of either kind.", c.WindowHits)
 	out.counters("cache_moves_total", "Moves between the queues.", "move", map[string]uint64{
 		"small_to_main":  c.SmallToMain,
