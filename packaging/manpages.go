@@ -55,7 +55,7 @@ func toMarkdown(cmd *cobra.Command) {
 		if !slices.Contains([]string{"", "0", "false", "[]"}, flag.DefValue) {
 			usage += " (default " + strings.ReplaceAll(strings.Trim(flag.DefValue, "[]"), ",", ", ") + ")"
 		}
-		flag.Usage = "\n: " + usage // a definition, which is set below its term
+		flag.Usage = "\n> " + usage // a quotation is indented below the flag
 		if value != "" {
 			flag.DefValue = value
 		}
