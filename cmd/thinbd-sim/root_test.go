@@ -219,3 +219,9 @@ func TestOwnTraceHasLeavesAndMayBeIncomplete(t *testing.T) {
 	expectIn(t, strings.Join(strings.Fields(stdout), " "), "hand skips clock2q+ dirty 10 1 0 0 0")
 	expectIn(t, stderr, "lacks 7 accesses", "line 6")
 }
+
+func TestHelpHasAnExample(t *testing.T) {
+	if status, stdout, _ := execute("--help"); status != exitOK || !strings.Contains(stdout, "Examples:\n  thinbd-sim ") {
+		t.Errorf("status %d\n%s", status, stdout)
+	}
+}

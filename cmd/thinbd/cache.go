@@ -10,9 +10,7 @@ func newCacheCommand() *cobra.Command {
 
 		SuggestionsMinimumDistance: 2,
 		Args:                       knownCommand,
-		RunE: func(cmd *cobra.Command, _ []string) error {
-			return cmd.Help()
-		},
+		RunE:                       showHelp,
 	}
 	cmd.AddCommand(newAdviseCommand(), newResizeCommand())
 	return cmd

@@ -28,11 +28,8 @@ size worth having, and the command that sets it. It changes nothing.
 ` + findingHelp,
 		Example: `  thinbd cache advise
   thinbd cache advise disk.img --json`,
-		Args: optionalFile,
-		RunE: func(cmd *cobra.Command, args []string) error {
-			if len(args) > 0 {
-				server.file = args[0]
-			}
+		Args: server.takeFile,
+		RunE: func(cmd *cobra.Command, _ []string) error {
 			client, _, err := server.connect(cmd.Context())
 			if err != nil {
 				return err

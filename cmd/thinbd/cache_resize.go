@@ -42,15 +42,12 @@ on if this command is interrupted. If another resize replaces it, the exit statu
 			if len(args) == 0 {
 				return errors.New("SIZE is missing: give the cache's new size, such as 256M")
 			}
-			return optionalFile(cmd, args[1:])
+			return server.takeFile(cmd, args[1:])
 		},
 		RunE: func(cmd *cobra.Command, args []string) error {
 			size, err := bytesize.Parse(args[0])
 			if err != nil {
 				return usagef("SIZE %q: %w", args[0], err)
-			}
-			if len(args) > 1 {
-				server.file = args[1]
 			}
 			return resizeCache(cmd, server, size, !noWait)
 		},

@@ -96,28 +96,21 @@ func setCapacity(ctx context.Context, server serverChoice, capacity int64) (from
 	return info.CapacityBytes, status.CapacityBytes, nil
 }
 
-func setFileCapacity(path string, capacity int64) (int64, error) {
+func setFileCapacity(path string, capacity int64) (result int64, err error) {
+	const refusal = "the capacity cannot change"
+	set := func(v *volume.Volume) error {
+		err := v.SetCapacity(capacity)
+		if errors.Is(err, volume.ErrCapacity) {
+			return fmt.Errorf("%s: %w", path, err)
+		}
+		result = v.Stats().Capacity
+		return err
+	}
 	// A read-only volume gives every other refusal before this one.
-	if _, err := openAndSetCapacity(path, capacity, true); !errors.Is(err, syscall.EROFS) {
-		return 0, err
+	if err = volumefile.Change(path, true, refusal, set); errors.Is(err, syscall.EROFS) {
+		err = volumefile.Change(path, false, refusal, set)
 	}
-	return openAndSetCapacity(path, capacity, false)
-}
-
-func openAndSetCapacity(path string, capacity int64, readOnly bool) (result int64, err error) {
-	options := volume.DefaultOptions()
-	options.ReadOnly = readOnly
-	v, err := volumefile.Open(path, options)
-	if errors.Is(err, backing.ErrInUse) { // by something that let readInfo in
-		return 0, fmt.Errorf("%w (the capacity cannot change under a reader, such as a server with --read-only)", err)
-	} else if err != nil {
-		return 0, err
-	}
-	if err = v.SetCapacity(capacity); errors.Is(err, volume.ErrCapacity) {
-		err = fmt.Errorf("%s: %w", path, err)
-	}
-	result = v.Stats().Capacity
-	return result, errors.Join(err, v.Close())
+	return result, err
 }
 
 func capacityOutcome(path string, asked, from, to int64) string {

@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
 	"github.com/thinbd/thinbd/internal/daemon/control"
@@ -44,6 +45,15 @@ type serverChoice struct {
 
 func (c *serverChoice) register(flags *pflag.FlagSet) {
 	flags.Var(&c.socket, "control", "the server's control socket, if it was started with --control")
+}
+
+// takeFile accepts FILE or nothing as a command's arguments.
+func (c *serverChoice) takeFile(cmd *cobra.Command, args []string) error {
+	if len(args) == 0 {
+		return nil
+	}
+	c.file = args[0]
+	return oneFile(cmd, args)
 }
 
 // connect returns a client of the chosen server, and the server's status.

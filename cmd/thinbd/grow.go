@@ -7,7 +7,6 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/thinbd/thinbd/backing"
 	"github.com/thinbd/thinbd/internal/base/bytesize"
 	"github.com/thinbd/thinbd/internal/daemon/volumefile"
 	"github.com/thinbd/thinbd/volume"
@@ -62,18 +61,8 @@ func grow(ctx context.Context, server serverChoice, size volumefile.DiskSize) (o
 
 	outcome = fmt.Sprintf("Grew %s from %s to %s%s", server.file, from, to, size.Note())
 	if client == nil {
-		return outcome, growFile(server.file, size.Bytes)
+		return outcome, volumefile.Change(server.file, false, "a disk cannot grow", func(v *volume.Volume) error { return v.Grow(size.Bytes) })
 	}
 	_, err = client.Grow(ctx, size.Bytes)
 	return outcome + "; clients see it when they next connect", err
-}
-
-func growFile(path string, size int64) error {
-	v, err := volumefile.Open(path, volume.DefaultOptions())
-	if errors.Is(err, backing.ErrInUse) { // by something that let readInfo in
-		return fmt.Errorf("%w (a disk cannot grow under a reader, such as a server with --read-only)", err)
-	} else if err != nil {
-		return err
-	}
-	return errors.Join(v.Grow(size), v.Close())
 }

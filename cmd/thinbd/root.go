@@ -64,9 +64,7 @@ The exit status is 0 when done, 1 on failure or damage, and 2 on wrong usage.`,
 
 		SuggestionsMinimumDistance: 2,
 		Args:                       knownCommand,
-		RunE: func(cmd *cobra.Command, _ []string) error {
-			return cmd.Help()
-		},
+		RunE:                       showHelp,
 	}
 	root.SetVersionTemplate(version.Line("thinbd"))
 	root.AddCommand(newCreateCommand(), newServeCommand(), newStatusCommand(), newCacheCommand(),

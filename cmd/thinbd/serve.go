@@ -28,8 +28,8 @@ the sockets that it is passed, opens no TCP port unless told to, and prints noth
   nbdinfo -- [ thinbd serve disk.img ]
   thinbd serve disk.img --listen :10809 --tls-cert server-cert.pem --tls-key server-key.pem --tls-ca ca-cert.pem`,
 		Args: func(cmd *cobra.Command, args []string) error {
-			if cmd.Flags().Changed("config") {
-				return optionalFile(cmd, args)
+			if len(args) == 0 && cmd.Flags().Changed("config") {
+				return nil
 			}
 			return oneFile(cmd, args)
 		},

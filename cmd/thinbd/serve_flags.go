@@ -1,7 +1,6 @@
 package main
 
 import (
-	"errors"
 	"fmt"
 	"net"
 	"strconv"
@@ -105,11 +104,8 @@ func (f *serveFlags) loadConfig(flags *pflag.FlagSet) (config.File, error) {
 		return config.File{}, usagef("--config needs a path")
 	}
 	file, err := config.Load(f.configFile, f.configKeys(flags), pathKeys)
-	if _, mistake := errors.AsType[*config.Error](err); mistake {
-		return file, usageError{err}
-	}
 	if err != nil {
-		return file, usagef("cannot read --config: %w", err)
+		return file, setting.Invalid(err)
 	}
 	if f.File == "" {
 		return file, usagef(`FILE is missing: give it, or add a line such as file = "disk.img" to %s`, f.configFile)

@@ -38,11 +38,8 @@ line. Ctrl-C ends it with status 0, and the loss of the server with status 1.
 		Example: `  thinbd status
   thinbd status disk.img --watch
   thinbd status disk.img --json`,
-		Args: optionalFile,
-		RunE: func(cmd *cobra.Command, args []string) error {
-			if len(args) > 0 {
-				server.file = args[0]
-			}
+		Args: server.takeFile,
+		RunE: func(cmd *cobra.Command, _ []string) error {
 			out := cmd.OutOrStdout()
 			if watch {
 				return watchStatus(cmd.Context(), server, out, asJSON)

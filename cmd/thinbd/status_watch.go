@@ -60,12 +60,10 @@ func watchStatus(ctx context.Context, server serverChoice, out io.Writer, asJSON
 }
 
 func unlessInterrupted(ctx context.Context, err error) error {
-	select {
-	case <-ctx.Done():
-		return nil
-	default:
+	if ctx.Err() == nil {
 		return err
 	}
+	return nil
 }
 
 // statusDisplay returns functions that show a status on out, and that put a

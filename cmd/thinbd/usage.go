@@ -9,18 +9,12 @@ import (
 	"github.com/thinbd/thinbd/internal/daemon/setting"
 )
 
-// usageError marks a command line that is wrong whatever the state of the
-// machine.
-type usageError struct{ error }
-
-func usagef(format string, args ...any) error {
-	return usageError{fmt.Errorf(format, args...)}
-}
+// usagef returns the error of a command line that is wrong whatever the state of the machine.
+func usagef(format string, args ...any) error { return setting.Invalid(fmt.Errorf(format, args...)) }
 
 func isUsage(err error) bool {
-	_, usage := errors.AsType[usageError](err)
 	about, ok := errors.AsType[*setting.Error](err)
-	return usage || ok && about.Invalid
+	return ok && about.Invalid
 }
 
 // oneFile accepts the arguments of a command that takes just FILE.
@@ -32,14 +26,6 @@ func oneFile(_ *cobra.Command, args []string) error {
 		return fmt.Errorf("unexpected argument %q after FILE", args[1])
 	}
 	return nil
-}
-
-// optionalFile accepts FILE or nothing.
-func optionalFile(cmd *cobra.Command, args []string) error {
-	if len(args) == 0 {
-		return nil
-	}
-	return oneFile(cmd, args)
 }
 
 // fileAndSize accepts FILE SIZE. The hint says what to give as SIZE.
@@ -66,3 +52,5 @@ func knownCommand(cmd *cobra.Command, args []string) error {
 	}
 	return fmt.Errorf("unknown command %q", args[0])
 }
+
+func showHelp(cmd *cobra.Command, _ []string) error { return cmd.Help() }

@@ -18,30 +18,6 @@ import (
 	"github.com/thinbd/thinbd/nbd"
 )
 
-// httpListeners are the sockets that operators and their monitoring connect to.
-type httpListeners struct {
-	control net.Listener
-	unit    net.Listener // a second control socket; nil outside the systemd unit
-	metrics net.Listener // nil without --metrics
-}
-
-func openHTTPListeners(c *Config) (h httpListeners, err error) {
-	if h.control, err = listenForControl(c); err != nil {
-		return httpListeners{}, err
-	}
-	if h.unit, err = listenForUnitControl(h.control); err != nil {
-		h.close()
-		return httpListeners{}, err
-	}
-	if c.Metrics != "" {
-		if h.metrics, err = listen.TCP(c.Metrics); err != nil {
-			h.close()
-			return httpListeners{}, setting.Failed(fmt.Errorf("cannot listen on %w; choose another address with --metrics", err), "metrics")
-		}
-	}
-	return h, nil
-}
-
 func listenForControl(c *Config) (net.Listener, error) {
 	if c.Control == "" {
 		return listenForDefaultControl(c.File, c.Volume.ReadOnly)
@@ -95,25 +71,15 @@ func socketOwner(socket string) string {
 	return "another process"
 }
 
-// close may follow the end of serveHTTP, which has closed them already.
-func (h httpListeners) close() {
-	for _, l := range []net.Listener{h.control, h.unit, h.metrics} {
-		if l != nil {
-			_ = l.Close()
-		}
-	}
-}
-
-// serveHTTP answers on the listeners until stop is called.
-func (s *Server) serveHTTP(h httpListeners, vol servedVolume, server *nbd.Server, watch *observers) (stop func()) {
-	log := s.log
+// newAPI hands the control routes and the metrics the parts of the server that they use.
+func (s *Server) newAPI(vol servedVolume, server *nbd.Server, watch *observers) *control.API {
 	sources := metrics.Sources{
 		Volume: vol.Stats, NBD: server.Stats, Advice: watch.advisor.Advise, LogDropped: s.logQueue.Dropped, Version: version.Number(),
 	}
 	if watch.recorder != nil {
 		sources.Trace = watch.recorder.Stats
 	}
-	api := &control.API{
+	return &control.API{
 		Volume:  vol,
 		NBD:     server.Stats,
 		Advisor: watch.advisor,
@@ -123,18 +89,6 @@ func (s *Server) serveHTTP(h httpListeners, vol servedVolume, server *nbd.Server
 		FileID:  vol.fileID,
 		Version: version.Number(),
 		Started: time.Now(),
-		Logger:  log,
-	}
-	stops := []func(){api.StartSampling(), control.Serve(h.control, api.Handler(), log)}
-	if h.unit != nil {
-		stops = append(stops, control.Serve(h.unit, api.Handler(), log))
-	}
-	if h.metrics != nil {
-		stops = append(stops, control.Serve(h.metrics, api.MetricsHandler(), log))
-	}
-	return func() {
-		for _, stop := range stops {
-			stop()
-		}
+		Logger:  s.log,
 	}
 }

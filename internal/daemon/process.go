@@ -2,7 +2,6 @@ package daemon
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"io"
 	"os"
@@ -12,20 +11,15 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/rs/zerolog"
 	"golang.org/x/sys/unix"
 
-	"github.com/thinbd/thinbd/internal/daemon/ioflusher"
 	"github.com/thinbd/thinbd/internal/daemon/listen"
 )
-
-// errIOFlusher is why this process is no I/O flusher, or nil if it is one.
-var errIOFlusher = errors.New("the process was not prepared")
 
 // Prepare readies the process for [Main], and may start the program again to do
 // so. Call it on the main thread, before anything is read or opened.
 func Prepare() {
-	errIOFlusher = ioflusher.Become()
+	errIOFlusher = becomeIOFlusher()
 	abortOnCrash()
 }
 
@@ -89,20 +83,6 @@ func Print(w io.Writer, text string) error {
 	}
 }
 
-// logIOFlusher does not warn of a missing privilege, which most servers have
-// no use for.
-func logIOFlusher(log zerolog.Logger) {
-	const risk = "attaching the disk on this host can deadlock when memory is short"
-	switch {
-	case errIOFlusher == nil:
-		log.Info().Msg("running as an I/O flusher")
-	case errors.Is(errIOFlusher, syscall.EPERM):
-		log.Info().Msg("not an I/O flusher, for lack of CAP_SYS_RESOURCE: " + risk)
-	default:
-		log.Warn().Err(errIOFlusher).Msg("cannot become an I/O flusher: " + risk)
-	}
-}
-
 // allowWaitingThreads raises GOMAXPROCS, unless the user has set it. A thread
 // that waits for a client or the disk keeps its share of that limit until the
 // runtime notices, and on a small machine other requests would queue behind it.
@@ -123,7 +103,7 @@ func catchSignals(ctx context.Context) (context.Context, context.CancelFunc) {
 
 	stops := []os.Signal{syscall.SIGINT, syscall.SIGTERM, syscall.SIGQUIT}
 	// nohup starts a program with SIGHUP ignored. The runtime leaves it so, and
-	// so does the execve in ioflusher.Become, but catching it would undo that.
+	// so does the execve in becomeIOFlusher, but catching it would undo that.
 	if !signal.Ignored(syscall.SIGHUP) {
 		stops = append(stops, syscall.SIGHUP)
 	}

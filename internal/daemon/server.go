@@ -23,11 +23,8 @@ import (
 	systemd "github.com/coreos/go-systemd/v22/daemon"
 	"github.com/rs/zerolog"
 
-	"github.com/thinbd/thinbd/internal/daemon/holder"
-	"github.com/thinbd/thinbd/internal/daemon/listen"
+	"github.com/thinbd/thinbd/internal/daemon/control"
 	"github.com/thinbd/thinbd/internal/daemon/logqueue"
-	"github.com/thinbd/thinbd/internal/daemon/shell"
-	"github.com/thinbd/thinbd/internal/daemon/volumefile"
 	"github.com/thinbd/thinbd/nbd"
 )
 
@@ -74,22 +71,11 @@ func (s *Server) Run(ctx context.Context, ready func(Endpoints)) (err error) {
 
 	// 1. Whatever else can fail comes before the volume is created or opened,
 	// so that a failed start leaves it as it was.
-	sockets, err := openListeners(c)
-	if errors.Is(err, listen.ErrInUse) && !c.Volume.ReadOnly {
-		// The same command may have been run twice, and another address is no remedy for that.
-		if processes := holder.Processes(c.File); len(processes) > 0 {
-			return fmt.Errorf("%w; if that is a server, `thinbd status %s` shows its clients", volumefile.HeldBy(c.File, processes), shell.Quote(c.File))
-		}
-	}
-	if err != nil {
-		return err
-	}
+	var sockets listeners
 	defer sockets.close()
-	httpSockets, err := openHTTPListeners(c)
-	if err != nil {
+	if err := sockets.open(c); err != nil {
 		return err
 	}
-	defer httpSockets.close()
 	if stoppedEarly(ctx, log) {
 		return nil
 	}
@@ -124,18 +110,22 @@ func (s *Server) Run(ctx context.Context, ready func(Endpoints)) (err error) {
 	if err != nil {
 		return err
 	}
-	at := Endpoints{DiskBytes: vol.Stats().Size, Control: httpSockets.control.Addr()}
-	for _, l := range sockets {
+	at := Endpoints{DiskBytes: vol.Stats().Size, Control: sockets.control[0].Addr()}
+	for _, l := range sockets.nbd {
 		c.TLS.warnIfExposed(l.Addr(), log)
 		at.NBD = append(at.NBD, l.Addr())
 	}
-	if httpSockets.metrics != nil {
-		at.Metrics = httpSockets.metrics.Addr()
+	api := s.newAPI(vol, server, watch)
+	defer api.StartSampling()()
+	for _, l := range sockets.control {
+		defer control.Serve(l, api.Handler(), log)()
 	}
-	stopHTTP := s.serveHTTP(httpSockets, vol, server, watch)
-	defer stopHTTP()
+	for _, l := range sockets.metrics {
+		defer control.Serve(l, api.MetricsHandler(), log)()
+		at.Metrics = l.Addr()
+	}
 	ready(at)
-	return serveAndDrain(ctx, server, sockets, log)
+	return serveAndDrain(ctx, server, sockets.nbd, log)
 }
 
 // stoppedEarly reports whether a signal has come during the start, in which
@@ -150,7 +140,7 @@ func stoppedEarly(ctx context.Context, log zerolog.Logger) bool {
 
 // serveAndDrain runs server until ctx ends or a listener fails, and then
 // finishes the requests in flight.
-func serveAndDrain(ctx context.Context, server *nbd.Server, sockets listeners, log zerolog.Logger) error {
+func serveAndDrain(ctx context.Context, server *nbd.Server, sockets []net.Listener, log zerolog.Logger) error {
 	var accepting sync.WaitGroup
 	failed := make(chan error, len(sockets))
 	for _, l := range sockets {

@@ -14,26 +14,21 @@ import (
 	"github.com/rs/zerolog"
 
 	"github.com/thinbd/thinbd/internal/daemon/control"
-	"github.com/thinbd/thinbd/internal/daemon/listen"
 )
 
 // unitControlVariable names a second control socket. The unit puts it in the
 // runtime folder, where "thinbd status" looks when it is given no FILE.
 const unitControlVariable = "THINBD_UNIT_CONTROL"
 
-// listenForUnitControl returns nil if no second socket is wanted, or if the
+// unitControlPath is empty if no second socket is wanted, or if the
 // first is in the same folder already, and may have the same path.
-func listenForUnitControl(first net.Listener) (net.Listener, error) {
+func unitControlPath(first net.Listener) string {
 	path := os.Getenv(unitControlVariable)
 	folder := func(path string) string { return filepath.Dir(control.Resolve(path)) }
 	if path == "" || folder(path) == folder(first.Addr().String()) {
-		return nil, nil
+		return ""
 	}
-	l, err := listen.Unix(path)
-	if err != nil {
-		return nil, fmt.Errorf("cannot listen on %s %w", unitControlVariable, err)
-	}
-	return l, nil
+	return path
 }
 
 // hiddenByUnit matches the paths that ProtectHome= and PrivateTmp= cover.

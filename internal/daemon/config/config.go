@@ -27,16 +27,6 @@ import (
 // maxSize is far above any configuration, and below any volume.
 const maxSize = 1 << 20
 
-// Error is a mistake on one line of a file.
-type Error struct {
-	Path string
-	Line int
-	Err  error
-}
-
-func (e *Error) Error() string { return fmt.Sprintf("%s:%d: %v", e.Path, e.Line, e.Err) }
-func (e *Error) Unwrap() error { return e.Err }
-
 // File remembers which line set which flag. The zero value has set none.
 type File struct {
 	path  string
@@ -45,11 +35,11 @@ type File struct {
 
 // Load sets each flag that the file at path has a key for, unless it has been
 // set already. The flags named in paths hold paths, and a relative one is
-// taken from the file's folder. A mistake in the file is an [*Error].
+// taken from the file's folder. The error for a mistake starts with its line.
 func Load(path string, flags *pflag.FlagSet, paths []string) (File, error) {
 	text, err := read(path)
 	if err != nil {
-		return File{}, err
+		return File{}, fmt.Errorf("cannot read --config: %w", err)
 	}
 	if err := checkSyntax(path, text); err != nil {
 		return File{}, err
@@ -76,7 +66,7 @@ func Load(path string, flags *pflag.FlagSet, paths []string) (File, error) {
 			f.lines[setting.Name(key)] = line
 		}
 		if err != nil {
-			return File{}, &Error{path, line, err}
+			return File{}, atLine(path, line, err)
 		}
 	}
 	return f, parser.Error()
@@ -88,12 +78,14 @@ func (f File) Locate(err error) error {
 	if about, ok := errors.AsType[*setting.Error](err); ok {
 		for _, name := range about.Names {
 			if line, ok := f.lines[name]; ok {
-				return &Error{f.path, line, err}
+				return atLine(f.path, line, err)
 			}
 		}
 	}
 	return err
 }
+
+func atLine(path string, line int, err error) error { return fmt.Errorf("%s:%d: %w", path, line, err) }
 
 // read returns a file's text in UTF-8, without a byte-order mark.
 func read(path string) ([]byte, error) {
@@ -131,7 +123,7 @@ func checkSyntax(path string, text []byte) error {
 	case size > 1:
 		cause = fmt.Sprintf("unexpected character %#U", r)
 	}
-	return &Error{path, line, fmt.Errorf("%s; %s", cause, hint)}
+	return atLine(path, line, fmt.Errorf("%s; %s", cause, hint))
 }
 
 func keyOf(entry *unstable.Node) (key string, where unstable.Range) {

@@ -73,7 +73,7 @@ type errorBody struct {
 // Handler returns every route. It is for the control socket alone, whose file
 // mode is the only access control.
 func (a *API) Handler() http.Handler {
-	mux := a.metricsMux()
+	mux := a.MetricsHandler()
 	route(mux, http.MethodGet, statusRoute, a.getStatus)
 	route(mux, http.MethodPut, cacheRoute, a.putCache)
 	route(mux, http.MethodGet, adviceRoute, a.getAdvice)
@@ -88,9 +88,7 @@ func (a *API) Handler() http.Handler {
 }
 
 // MetricsHandler returns /metrics and nothing else, for a TCP port.
-func (a *API) MetricsHandler() http.Handler { return a.metricsMux() }
-
-func (a *API) metricsMux() *http.ServeMux {
+func (a *API) MetricsHandler() *http.ServeMux {
 	mux := http.NewServeMux()
 	route(mux, http.MethodGet, metricsRoute, a.Metrics.ServeHTTP)
 	mux.HandleFunc("/", func(w http.ResponseWriter, r *http.Request) {

@@ -79,11 +79,6 @@ func Owner(path string) (pid int, err error) {
 		return 0, err
 	}
 	defer conn.Close()
-	return peerOf(conn), nil
-}
-
-// peerOf returns the process at the other end of a unix socket, or 0.
-func peerOf(conn net.Conn) (pid int) {
 	if raw, err := conn.(*net.UnixConn).SyscallConn(); err == nil {
 		_ = raw.Control(func(fd uintptr) { // a failure leaves pid at 0
 			if peer, err := unix.GetsockoptUcred(int(fd), unix.SOL_SOCKET, unix.SO_PEERCRED); err == nil {
@@ -91,7 +86,7 @@ func peerOf(conn net.Conn) (pid int) {
 			}
 		})
 	}
-	return pid
+	return pid, nil
 }
 
 func socketAddress(path string) (string, error) {
@@ -153,15 +148,11 @@ func removeStale(path string) error {
 	if info.Mode().Type() != fs.ModeSocket {
 		return ErrNotSocket
 	}
-	conn, err := net.Dial("unix", path)
+	pid, err := Owner(path)
 	switch {
-	case err == nil:
-		defer conn.Close()
-		if pid := peerOf(conn); pid != 0 {
-			return inUseError{holder.Process(pid)}
-		}
-		return ErrInUse
-	case errors.Is(err, unix.EAGAIN), errors.Is(err, unix.EPROTOTYPE): // a full backlog; a datagram socket
+	case pid != 0:
+		return inUseError{holder.Process(pid)}
+	case err == nil, errors.Is(err, unix.EAGAIN), errors.Is(err, unix.EPROTOTYPE): // another namespace; a full backlog; a datagram socket
 		return ErrInUse
 	case errors.Is(err, unix.ECONNREFUSED):
 		return os.Remove(path)

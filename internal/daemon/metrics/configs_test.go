@@ -88,9 +88,10 @@ func idleCatalogue(t *testing.T) catalogue {
 	}
 	w := httptest.NewRecorder()
 	Handler(Sources{
-		NBD:    server.Stats,
-		Volume: func() volume.Stats { return volume.Stats{} },
-		Advice: func(int64) advice.Advice { return advice.Advice{Curve: []advice.Point{{Settled: true}}} },
+		NBD:        server.Stats,
+		LogDropped: func() uint64 { return 0 },
+		Volume:     func() volume.Stats { return volume.Stats{} },
+		Advice:     func(int64) advice.Advice { return advice.Advice{Curve: []advice.Point{{Settled: true}}} },
 	}).ServeHTTP(w, httptest.NewRequest(http.MethodGet, "/metrics", nil))
 
 	c := make(catalogue)

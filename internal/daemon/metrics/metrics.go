@@ -27,7 +27,7 @@ type Sources struct {
 	NBD        func() nbd.Stats
 	Advice     func(mapPages int64) advice.Advice
 	Trace      func() recorder.Stats // nil if there is no recording
-	LogDropped func() uint64         // nil if the log never drops a line
+	LogDropped func() uint64
 	Version    string
 }
 
@@ -58,11 +58,7 @@ func (c collector) Collect(ch chan<- prometheus.Metric) {
 	if c.Trace != nil {
 		out.trace(c.Trace())
 	}
-	var dropped uint64
-	if c.LogDropped != nil {
-		dropped = c.LogDropped()
-	}
-	out.counter("log_dropped_lines_total", "Lines of the server's log that were dropped because its reader was too slow.", dropped)
+	out.counter("log_dropped_lines_total", "Lines of the server's log that were dropped because its reader was too slow.", c.LogDropped())
 }
 
 // scrape receives the samples of one scrape.

@@ -2,6 +2,7 @@ package metrics
 
 import (
 	"github.com/thinbd/thinbd/backing"
+	"github.com/thinbd/thinbd/internal/daemon/control"
 	"github.com/thinbd/thinbd/volume"
 )
 
@@ -63,4 +64,13 @@ func (out scrape) resize(s volume.Stats) {
 	out.gauge("cache_resizing", "1 while the cache is being resized.", oneIf(r.Resizing))
 	out.gauge("cache_resize_progress_ratio", "How much of the latest resize is done, from 0 to 1.", progress)
 	out.counter("cache_resizes_total", "Resizes that reached their target.", r.Completed)
+}
+
+var healthValues = map[control.Health]float64{control.Healthy: 0, control.Degraded: 1, control.Failed: 2}
+
+func (out scrape) health(p control.Problems) {
+	out.gauge("volume_health", "The health that status shows: 0 for ok, 1 for degraded, 2 for failed.", healthValues[p.Health()])
+	for _, cause := range control.Causes {
+		out.gauge("volume_problem", "1 while status shows a problem with this cause.", oneIf(p.Has(cause)), label{"cause", string(cause)})
+	}
 }

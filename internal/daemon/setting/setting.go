@@ -7,7 +7,7 @@ type Name string
 
 // Error is an error that a change to one of the named settings may cure.
 type Error struct {
-	Names   []Name // the likeliest first
+	Names   []Name // the likeliest first; none if it is about the command line as a whole
 	Invalid bool   // the values are wrong whatever the state of the machine
 	Err     error
 }
