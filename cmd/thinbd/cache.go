@@ -7,10 +7,8 @@ func newCacheCommand() *cobra.Command {
 		Use:     "cache",
 		Short:   "Manage a running server's cache",
 		Example: "  thinbd cache advise disk.img\n  thinbd cache resize 256M disk.img",
-
-		SuggestionsMinimumDistance: 2,
-		Args:                       knownCommand,
-		RunE:                       showHelp,
+		Args:    knownCommand,
+		RunE:    showHelp,
 	}
 	cmd.AddCommand(newAdviseCommand(), newResizeCommand())
 	return cmd

@@ -61,10 +61,8 @@ The exit status is 0 when done, 1 on failure or damage, and 2 on wrong usage.`,
 		Version:       version.Number(),
 		SilenceErrors: true,
 		SilenceUsage:  true,
-
-		SuggestionsMinimumDistance: 2,
-		Args:                       knownCommand,
-		RunE:                       showHelp,
+		Args:          knownCommand,
+		RunE:          showHelp,
 	}
 	root.SetVersionTemplate(version.Line("thinbd"))
 	root.AddCommand(newCreateCommand(), newServeCommand(), newStatusCommand(), newCacheCommand(),

@@ -69,11 +69,10 @@ func unlessInterrupted(ctx context.Context, err error) error {
 // statusDisplay returns functions that show a status on out, and that put a
 // terminal back as it was.
 func statusDisplay(out io.Writer, asJSON bool) (show func(control.Status) error, finish func()) {
-	terminal, isFile := out.(*os.File)
 	switch {
 	case asJSON:
 		return func(s control.Status) error { return json.NewEncoder(out).Encode(s) }, func() {}
-	case !isFile || !isTerminal(terminal) || os.Getenv("TERM") == "dumb":
+	case !isTerminal(out) || os.Getenv("TERM") == "dumb":
 		return func(s control.Status) error {
 			_, err := fmt.Fprintln(out, statusScreen(s, time.Now(), false))
 			return err
@@ -82,7 +81,7 @@ func statusDisplay(out io.Writer, asJSON bool) (show func(control.Status) error,
 	fmt.Fprint(out, enterScreen) // if this fails, so does show
 	return func(s control.Status) error {
 		screen := statusScreen(s, time.Now(), wantsColour(out))
-		if width, height, err := term.GetSize(int(terminal.Fd())); err == nil && width > 0 && height > 0 {
+		if width, height, err := term.GetSize(int(out.(*os.File).Fd())); err == nil && width > 0 && height > 0 {
 			screen = clip(screen, width, height)
 		}
 		_, err := io.WriteString(out, clearScreen+strings.TrimSuffix(screen, "\n"))
