@@ -60,6 +60,21 @@ func (f fixture) stragglers() (keys []Key) {
 	return keys
 }
 
+func TestBucketWaiterYieldsItsThread(t *testing.T) {
+	var b bucket
+	b.lock()
+	trap, locked := breakpoint.Set(breakpoint.BeforeYield), make(chan uint32)
+	go func() {
+		b.lock()
+		locked <- b.head()
+	}()
+	trap.Wait()
+	trap.Resume()
+	b.setHead(7)
+	b.unlock()
+	expect(t, "head that the waiter found", <-locked, 7)
+}
+
 func TestLookupLosesRaceToEviction(t *testing.T) {
 	forced(t, func(f fixture) {
 		id, _ := f.policy.probe(0)

@@ -7,6 +7,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/thinbd/thinbd/internal/base/breakpoint"
 	"github.com/thinbd/thinbd/internal/base/reserved"
 )
 
@@ -27,6 +28,7 @@ func (b *bucket) lock() {
 		}
 		if runtime.Gosched(); spins >= maxSpins {
 			// The kernel has put the holder's thread aside, and needs the CPU for it.
+			breakpoint.Reach(breakpoint.BeforeYield)
 			_, _, _ = unix.RawSyscall(unix.SYS_SCHED_YIELD, 0, 0, 0)
 		}
 	}

@@ -34,9 +34,9 @@ type Cache struct {
 	written    [causes]atomic.Uint64
 	resizing   resizeState
 
-	// mapped guards dropped, and the entries against Close and a shrink while
+	// statsMu guards dropped, and the entries against Close and a shrink while
 	// Stats sums them.
-	mapped  sync.Mutex
+	statsMu sync.Mutex
 	dropped hitCounts // of the entries that shrinks have removed
 }
 
@@ -87,8 +87,8 @@ func (c *Cache) mapArrays(o Options) error {
 // Close frees the cache's memory without writing anything. Neither the cache
 // nor its pages may be in use, and only Stats and Close may be called later.
 func (c *Cache) Close() error {
-	c.mapped.Lock()
-	defer c.mapped.Unlock()
+	c.statsMu.Lock()
+	defer c.statsMu.Unlock()
 	c.keepHitsPast(0)
 	return errors.Join(c.policy.close(), c.frames.Close(), c.pages.Close())
 }
@@ -125,7 +125,7 @@ func (c *Cache) Get(key Key, class Class) (Page, error) {
 	if id := c.findAfterMove(key); id != none {
 		return c.awaitRead(c.page(id), class)
 	}
-	p, err := c.claim(key)
+	p, err := c.frameFor(key)
 	if err != nil {
 		return Page{}, err
 	}
@@ -151,7 +151,7 @@ func (c *Cache) Get(key Key, class Class) (Page, error) {
 // that is cached under key. It finds a frame as Get does, and counts neither a
 // hit nor a miss.
 func (c *Cache) Create(key Key) (Page, error) {
-	p, err := c.claim(key)
+	p, err := c.frameFor(key)
 	if err != nil {
 		return Page{}, err
 	}
@@ -227,8 +227,8 @@ func (c *Cache) publish(p Page, key Key) {
 	}
 }
 
-// claim returns a pinned frame, not yet in the table, for the page of key.
-func (c *Cache) claim(key Key) (Page, error) {
+// frameFor returns a pinned frame, not yet in the table, for the page of key.
+func (c *Cache) frameFor(key Key) (Page, error) {
 	id := c.policy.admit(key)
 	// The policy's own pins may have hidden an entry from a waiter.
 	c.vacant.notify()

@@ -103,7 +103,7 @@ func (l *dirtyList) pinOldest(skip uint32) entryID {
 	defer l.mu.Unlock()
 	for id := l.after(none); id != none; id = l.after(id) {
 		if e := l.policy.entries.At(id); !e.is(skip) {
-			e.state.Add(1)
+			e.state.Add(onePin)
 			return id
 		}
 	}
@@ -118,7 +118,7 @@ func (l *dirtyList) pin(id entryID) bool {
 	if !e.is(dirty) {
 		return false
 	}
-	e.state.Add(1)
+	e.state.Add(onePin)
 	return true
 }
 

@@ -13,9 +13,10 @@ const none entryID = 0
 // pin and an eviction exclude each other by one compare-and-swap. An entry that
 // is neither live nor pinned is free.
 const (
+	onePin  uint32 = 1
 	pinMask uint32 = 1<<22 - 1
 
-	live    uint32 = 1 << (21 + iota) // the table maps the entry's key to it
+	live    uint32 = 1 << (20 + iota) // the table maps the entry's key to it
 	inSmall                           // in Small, not in Main
 	ref                               // the paper's Ref bit
 	loading                           // the paper's "Doing I/O": not read yet
@@ -33,13 +34,20 @@ type entry struct {
 	state atomic.Uint32
 	next  atomic.Uint32 // in the hash chain, or among Main's free entries
 	slot  uint32        // place in Main; guarded by claiming the entry, or by the gate
-	stamp atomic.Uint32 // Small's count of insertions, as of its own; or the free entry before it
+	union atomic.Uint32 // use it as enteredSmall or prevFree
 
 	// Hits are counted here so that a hit writes no shared counter. The counts
 	// outlive the page.
 	hits       [Classes]atomic.Uint64
 	windowHits atomic.Uint64
 }
+
+// enteredSmall is the count of insertions into Small when e entered it.
+func (e *entry) enteredSmall() *atomic.Uint32 { return &e.union }
+
+// prevFree is the entry before e among Main's free ones. No entry is both there
+// and in Small, and a word for each would take bookkeeping past 2.5% of a page.
+func (e *entry) prevFree() *atomic.Uint32 { return &e.union }
 
 func (e *entry) is(flag uint32) bool { return e.state.Load()&flag != 0 }
 
@@ -57,7 +65,7 @@ func (e *entry) pin() (state uint32, ok bool) {
 		if state&live == 0 {
 			return state, false
 		}
-		if e.state.CompareAndSwap(state, state+1) {
+		if e.state.CompareAndSwap(state, state+onePin) {
 			return state, true
 		}
 	}
@@ -66,7 +74,7 @@ func (e *entry) pin() (state uint32, ok bool) {
 // claim takes an entry with the given idle state for reuse. It is left in its
 // queue with one pin and not live, so nobody else can pin or claim it.
 func (e *entry) claim(state uint32) bool {
-	return e.state.CompareAndSwap(state, state&inSmall+1)
+	return e.state.CompareAndSwap(state, (state&inSmall)|onePin)
 }
 
 // busy reports whether an entry in this state must be skipped by the hands.

@@ -8,7 +8,7 @@ import (
 )
 
 // freeList holds Main's free entries. It is a ring through the entry of none,
-// forwards by next and backwards by stamp, so a shrink can take out any one.
+// forwards by next and backwards by prevFree, so a shrink can take out any one.
 type freeList struct {
 	entries *reserved.Array[entry]
 	length  atomic.Int32
@@ -32,7 +32,7 @@ func (l *freeList) extend(first, last entryID) {
 	defer l.mu.Unlock()
 	l.last = last
 	for id := first; id <= last; id++ {
-		l.linkAfter(l.entries.At(none).stamp.Load(), id)
+		l.linkAfter(l.entries.At(none).prevFree().Load(), id)
 	}
 }
 
@@ -43,31 +43,25 @@ func (l *freeList) truncate(last entryID) {
 	l.last = last
 }
 
-// claimFirst claims a free entry, or returns none.
-func (l *freeList) claimFirst() entryID {
+// pop claims the first free entry, or returns none.
+func (l *freeList) pop() entryID {
 	if l.length.Load() == 0 {
 		return none
 	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if id := l.entries.At(none).next.Load(); l.unlink(id, 1) {
+	if id := l.entries.At(none).next.Load(); l.unlink(id, onePin) {
 		return id
 	}
 	return none
 }
 
-// claim claims an entry if it is listed.
-func (l *freeList) claim(id entryID) bool {
+// remove reports whether an entry was listed, and if so gives it a new state:
+// onePin claims it, and inSmall leaves it free in Small.
+func (l *freeList) remove(id entryID, state uint32) bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	return l.unlink(id, 1)
-}
-
-// remove leaves an entry, if it is listed, free in Small.
-func (l *freeList) remove(id entryID) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	l.unlink(id, inSmall)
+	return l.unlink(id, state)
 }
 
 func (l *freeList) linkAfter(prev, id entryID) {
@@ -85,9 +79,9 @@ func (l *freeList) linkAfter(prev, id entryID) {
 		}
 	}
 	next := l.entries.At(prev).next.Swap(id)
-	l.entries.At(next).stamp.Store(id)
+	l.entries.At(next).prevFree().Store(id)
 	e.next.Store(next)
-	e.stamp.Store(prev)
+	e.prevFree().Store(prev)
 	l.length.Add(1)
 }
 
@@ -97,9 +91,9 @@ func (l *freeList) unlink(id entryID, state uint32) bool {
 	if !e.is(listed) {
 		return false
 	}
-	prev, next := e.stamp.Load(), e.next.Load()
+	prev, next := e.prevFree().Load(), e.next.Load()
 	l.entries.At(prev).next.Store(next)
-	l.entries.At(next).stamp.Store(prev)
+	l.entries.At(next).prevFree().Store(prev)
 	e.state.Store(state)
 	l.length.Add(-1)
 	return true

@@ -18,8 +18,14 @@ func smallSize(entries int) int { return entries / 10 }
 func mainSize(entries int) int  { return entries - smallSize(entries) }
 func ghostSize(entries int) int { return entries / 2 }
 
-// policy is Clock2Q+. It deals in keys and entries alone: it knows nothing of
-// frames or I/O, and never waits.
+// policy is Clock2Q+ (Zhai et al., arXiv:2511.21958). It deals in keys and entries
+// alone: it knows nothing of frames or I/O, and never waits. A miss goes through
+// admit, and a hit through hit.
+//
+//	miss --+-- not in Ghost --> Small [ window | older ] -- no Ref --> Ghost
+//	       |                      | Ref
+//	       |                      v
+//	       +---- in Ghost ----> Main --> evicted
 type policy struct {
 	table
 	tuning
@@ -27,9 +33,9 @@ type policy struct {
 	window    atomic.Uint32 // the correlation window, in insertions into Small
 	hashedFor int           // the number of entries that the buckets are sized for
 
-	small queue
-	main  queue
-	ghost ghostFIFO
+	small queue     // a FIFO of new pages, which are on trial
+	main  queue     // a Clock of the pages that passed
+	ghost ghostFIFO // the keys of the pages that failed
 
 	mainFree   freeList      // Small's free entries wait for its hand instead
 	insertions atomic.Uint32 // into Small; wraps
@@ -43,7 +49,7 @@ type policy struct {
 func (p *policy) hit(e *entry, state uint32) {
 	switch {
 	case state&ref != 0:
-	case state&inSmall != 0 && p.insertions.Load()-e.stamp.Load() < p.window.Load():
+	case state&inSmall != 0 && p.inWindow(e):
 		e.windowHits.Add(1)
 		if state&used == 0 {
 			e.state.Or(used)
@@ -51,6 +57,12 @@ func (p *policy) hit(e *entry, state uint32) {
 	default:
 		e.state.Or(ref | used)
 	}
+}
+
+// inWindow reports whether an entry of Small is in the correlation window. A hit
+// there belongs to the burst that brought the page in, and so does not set Ref.
+func (p *policy) inWindow(e *entry) bool {
+	return p.insertions.Load()-e.enteredSmall().Load() < p.window.Load()
 }
 
 // admit claims an entry for a missing page, in the queue where that page
@@ -66,7 +78,7 @@ func (p *policy) admit(key Key) entryID {
 		return p.evictSmall()
 	}
 	if smallFull := p.entries.At(p.small.at(p.small.position())).is(live | pinMask); smallFull {
-		if id := p.mainFree.claimFirst(); id != none {
+		if id := p.mainFree.pop(); id != none {
 			return id
 		}
 	}
@@ -86,7 +98,7 @@ func (p *policy) evictSmall() entryID {
 		case busy(state) || state&inSmall == 0:
 			p.handSkips.Add(1)
 		case state&(live|ref) == live|ref:
-			if !e.state.CompareAndSwap(state, state+1) { // The pin keeps other hands off.
+			if !e.state.CompareAndSwap(state, state+onePin) { // The pin keeps other hands off.
 				continue
 			}
 			if p.small.at(slot) == id {
@@ -119,7 +131,7 @@ func (p *policy) promote(smallSlot uint32, id entryID, e *entry) entryID {
 
 // evictMain claims a free slot of Main, or else the one that the clock picks.
 func (p *policy) evictMain() entryID {
-	if id := p.mainFree.claimFirst(); id != none {
+	if id := p.mainFree.pop(); id != none {
 		return id
 	}
 	passed := 0
@@ -144,7 +156,7 @@ func (p *policy) evictMain() entryID {
 // which share their steps among callers, it is sure to look at every one.
 func (p *policy) evictAny(key Key) entryID {
 	defer p.gate.enter(key).RUnlock()
-	if id := p.mainFree.claimFirst(); id != none {
+	if id := p.mainFree.pop(); id != none {
 		return id
 	}
 	for id := entryID(1); id <= p.size.Load(); id++ {
@@ -183,7 +195,7 @@ func (p *policy) putInMain(slot uint32, id entryID) {
 	p.main.put(slot, id)
 }
 
-func (p *policy) enterSmall(e *entry) { e.stamp.Store(p.insertions.Add(1)) }
+func (p *policy) enterSmall(e *entry) { e.enteredSmall().Store(p.insertions.Add(1)) }
 
 // unpin drops a pin and returns the new state.
 func (p *policy) unpin(id entryID, e *entry) uint32 {

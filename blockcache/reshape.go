@@ -61,7 +61,7 @@ func (p *policy) truncate(entries int) {
 
 func (p *policy) reassignToMain(id entryID) {
 	e := p.entries.At(id)
-	if heatOf(e.state.And(^inSmall)) == hot {
+	if rankOf(e.state.And(^inSmall)) == referenced {
 		e.state.Or(ref)
 	}
 	p.mainFree.add(id)
@@ -74,8 +74,8 @@ func (p *policy) reassignToSmall(id entryID) {
 	if e.state.Or(inSmall)&used != 0 {
 		e.state.Or(ref)
 	}
-	p.mainFree.remove(id)
-	e.stamp.Store(p.insertions.Load() - p.window.Load())
+	p.mainFree.remove(id, inSmall)
+	e.enteredSmall().Store(p.insertions.Load() - p.window.Load())
 }
 
 func (p *policy) setSize(entries int) {

@@ -11,10 +11,10 @@ import (
 type resizeState struct {
 	reopened signal // an entry is no longer leaving
 
-	mu       sync.Mutex // held for a step; guards the fields below and those of a rehash
-	target   int
-	victims  victimSearch
-	patience time.Duration // how long a shrink last waited in vain
+	mu      sync.Mutex // held for a step; guards the fields below and those of a rehash
+	target  int
+	victims victimSearch
+	stalled time.Duration // how long a shrink last waited in vain; 0 once it gets on
 }
 
 // stepSize is how many entries one step adds or drops. A step also shifts
@@ -46,7 +46,7 @@ func (c *Cache) ResizeStep(ctx context.Context, pages int) (done bool, err error
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if r.target != pages {
-		r.target, r.victims, r.patience = pages, newVictimSearch(p, pages), 0
+		r.target, r.victims, r.stalled = pages, newVictimSearch(p, pages), 0
 	}
 
 	// The tables grow first and shrink last, so that chains are never long.

@@ -8,26 +8,32 @@ import (
 	"github.com/thinbd/thinbd/internal/base/breakpoint"
 )
 
+// A shrink can give back memory only at the end of the arrays, whatever pages
+// lie there. So each step does this:
+//
+//  1. It withholds the frames that will go, so every reservation can still be met.
+//  2. It retires the last entries one by one. A dirty page is written first. A
+//     page moves over one of a lower rank among those that stay, or is dropped.
+//  3. It takes those entries out of the queues, and gives back their memory.
+//
+// Reservations can stall 1, and pins can stall 2. The shrink then holds back new
+// users while it waits, but they may be the very ones that it is waiting for. So
+// the step ends after minStall without a release, and lets them through. The next
+// step allows twice as long, up to maxStall.
 const (
-	// stepWrites is how many writes end a step of a shrink.
-	stepWrites = 16
-
-	// Others are held up while a shrink waits for a page or for frames, and they
-	// may be the ones it is waiting for. So it waits only so long for the next
-	// release, and twice as long in the next step.
-	minPatience = 2 * time.Millisecond
-	maxPatience = 256 * time.Millisecond
-	firstPoll   = 20 * time.Microsecond
+	minStall   = 2 * time.Millisecond
+	maxStall   = 256 * time.Millisecond
+	firstPoll  = 20 * time.Microsecond
+	stepWrites = 16 // so many writes end a step
 )
 
 // shrinkTowards drops entries from the end of the arrays, down to the given
 // number or to the first that it cannot have yet.
 func (c *Cache) shrinkTowards(ctx context.Context, pages int) error {
-	if c.resizing.patience > 0 && c.reservations.returned.subscribers.Load() > 0 {
-		time.Sleep(minPatience) // Those whom the last step held back in vain go first.
+	if c.resizing.stalled > 0 && c.reservations.returned.subscribers.Load() > 0 {
+		time.Sleep(minStall) // Those whom the last step held back in vain go first.
 	}
 	size := c.Pages()
-	// The frames are withheld first, so that every reservation can still be met.
 	c.reservations.available.Add(int64(pages - size))
 	defer func() { c.Unreserve(c.Pages() - pages) }()
 	owed := func() int64 { return -c.reservations.available.Load() }
@@ -38,7 +44,7 @@ func (c *Cache) shrinkTowards(ctx context.Context, pages int) error {
 	for ok && int(last) > pages && c.written[forResize].Load() < enough && ctx.Err() == nil {
 		if ok, err = c.retire(ctx, last); ok {
 			last--
-			c.resizing.patience = 0
+			c.resizing.stalled = 0
 		}
 	}
 	if int(last) == size {
@@ -52,10 +58,10 @@ func (c *Cache) dropPast(last entryID) error {
 	for id := c.policy.size.Load(); id > last; id-- {
 		c.readErrors.Delete(id)
 	}
-	c.mapped.Lock()
+	c.statsMu.Lock()
 	c.keepHitsPast(last)
 	c.policy.truncate(int(last))
-	c.mapped.Unlock()
+	c.statsMu.Unlock()
 	c.vacant.notify()
 	c.dirty.resized()
 	return shrink(c.entryArrays(), int(last))
@@ -114,7 +120,7 @@ func (c *Cache) tryRetire(id entryID) (bool, error) {
 		return false, nil
 	}
 	r := &c.resizing
-	if victim := r.victims.claim(&c.policy, r.victims.rank(e, state), entryID(r.target)); victim != none {
+	if victim := r.victims.dropBelow(&c.policy, r.victims.rank(e, state), entryID(r.target)); victim != none {
 		to := c.page(victim)
 		defer to.Release()
 		breakpoint.Reach(breakpoint.BeforeMove)
@@ -141,7 +147,7 @@ func (c *Cache) move(from, to Page) bool {
 	}
 	copy(to.Bytes(), from.Bytes())
 	to.entry.state.Or(state & used)
-	if h := heatOf(state); h == hot || h == warm && to.entry.is(inSmall) {
+	if r := rankOf(state); r == referenced || r == usedBefore && to.entry.is(inSmall) {
 		to.entry.state.Or(ref)
 	}
 	t.unlink(b, from.id)
@@ -149,24 +155,24 @@ func (c *Cache) move(from, to Page) bool {
 	return true
 }
 
-// await polls until try succeeds or fails, or patience runs out. To be told of
+// await polls until try succeeds or fails, or the step stalls. To be told of
 // releases instead would put a lock in the way of every hit.
 //
-// Patience starts afresh whenever held, the pins or frames in the way, reaches a
-// new low. Otherwise users that overlap, and are each slower than maxPatience,
+// The wait starts afresh whenever held, the pins or frames in the way, reaches a
+// new low. Otherwise users that overlap, and are each slower than maxStall,
 // would keep a shrink out for good.
 func (c *Cache) await(ctx context.Context, held func() int64, try func() (bool, error)) (bool, error) {
-	patience := min(max(2*c.resizing.patience, minPatience), maxPatience)
-	deadline, lowest := time.Now().Add(patience), held()
-	for pause := firstPoll; ; pause = min(2*pause, minPatience) {
+	limit := min(max(2*c.resizing.stalled, minStall), maxStall)
+	deadline, lowest := time.Now().Add(limit), held()
+	for pause := firstPoll; ; pause = min(2*pause, minStall) {
 		if ok, err := try(); ok || err != nil {
 			return ok, err
 		}
 		if n := held(); n < lowest {
-			deadline, lowest = time.Now().Add(patience), n
+			deadline, lowest = time.Now().Add(limit), n
 		}
 		if !time.Now().Before(deadline) {
-			c.resizing.patience = patience
+			c.resizing.stalled = limit
 			return false, nil
 		}
 		if err := ctx.Err(); err != nil {

@@ -53,8 +53,8 @@ func (h *hitCounts) takeFrom(e *entry) {
 // Stats returns a snapshot. Hits are counted by page, so it takes time in
 // proportion to the size of the cache; it holds up nothing but a shrink.
 func (c *Cache) Stats() Stats {
-	c.mapped.Lock()
-	defer c.mapped.Unlock()
+	c.statsMu.Lock()
+	defer c.statsMu.Unlock()
 	p := &c.policy
 	s := p.stats()
 	s.Dirty = c.dirty.count()
@@ -90,7 +90,7 @@ func (p *policy) stats() Stats {
 	}
 }
 
-// keepHitsPast saves the counts of entries that are about to go. c.mapped is held.
+// keepHitsPast saves the counts of entries that are about to go. c.statsMu is held.
 func (c *Cache) keepHitsPast(last entryID) {
 	for id := c.policy.size.Load(); id > last; id-- {
 		c.dropped.takeFrom(c.policy.entries.At(id))
@@ -99,8 +99,8 @@ func (c *Cache) keepHitsPast(last entryID) {
 
 // swapHits lets a page that has moved keep its rank. Nobody can pin from.
 func (c *Cache) swapHits(from, to *entry) {
-	c.mapped.Lock()
-	defer c.mapped.Unlock()
+	c.statsMu.Lock()
+	defer c.statsMu.Unlock()
 	for class := range Classes {
 		from.hits[class].Store(to.hits[class].Swap(from.hits[class].Load()))
 	}

@@ -12,6 +12,7 @@ type Name string
 const (
 	BeforePin    Name = "a lookup has found an entry and not yet pinned it"
 	BeforeInsert Name = "a miss has a frame and has not yet put it in the table"
+	BeforeYield  Name = "a waiter has spun on a bucket's lock in vain, and is about to yield its thread"
 	BeforeSweep  Name = "a rehash is about to move entries to their new buckets"
 	TailBusy     Name = "a shrink has met an entry that is pinned or in I/O"
 	TailWritten  Name = "a shrink has written a dirty entry and not yet taken it"

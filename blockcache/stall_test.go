@@ -34,7 +34,7 @@ func TestBlockedShrinkLetsWaitersThrough(t *testing.T) {
 				go func() { shrunk <- f.resize(50) }()
 				time.Sleep(time.Second)
 
-				const bound = 2 * maxPatience
+				const bound = 2 * maxStall
 				rescue := time.AfterFunc(100*bound, unblock)
 				for range 5 {
 					began := time.Now()
@@ -55,7 +55,7 @@ func TestBlockedShrinkLetsWaitersThrough(t *testing.T) {
 
 // A tree's root is pinned for as long as any leaf is being read.
 func TestShrinkOutlastsSlowOverlappingUsers(t *testing.T) {
-	const users, hold = 32, 4 * maxPatience
+	const users, hold = 32, 4 * maxStall
 	for name, use := range map[string]func(fixture, Key, time.Duration){
 		"pinned page": func(f fixture, key Key, d time.Duration) {
 			defer f.get(key).Release()
