@@ -11,7 +11,6 @@ import (
 	"testing"
 
 	"github.com/thinbd/thinbd/internal/testing/race"
-
 	"github.com/thinbd/thinbd/internal/testing/seed"
 )
 

@@ -1,38 +1,13 @@
 package blockcache
 
 import (
-	"errors"
 	"fmt"
-	"io"
 	"math"
-	"os"
 	"testing"
 
 	"github.com/thinbd/thinbd/internal/testing/race"
-
-	"github.com/thinbd/thinbd/internal/sim/trace"
 	"github.com/thinbd/thinbd/internal/testing/shareddata"
 )
-
-func readTrace(t *testing.T, name string) []Key {
-	file, err := os.Open(shareddata.Path(t, "traces", name))
-	must(t, err)
-	defer file.Close()
-	requests, err := trace.NewReader(file, trace.Options{})
-	must(t, err)
-	defer requests.Close()
-
-	var blocks []Key
-	for {
-		r, err := requests.Next()
-		if errors.Is(err, io.EOF) {
-			return blocks
-		} else if err != nil {
-			t.Fatal(err)
-		}
-		blocks = append(blocks, Key(r.Key))
-	}
-}
 
 func TestTracesMatchReference(t *testing.T) {
 	const maxAbsolute, maxRelative = 0.007, 0.04
@@ -40,7 +15,7 @@ func TestTracesMatchReference(t *testing.T) {
 	if race.Enabled {
 		wantTraces = 1
 	}
-	traces := map[string][]Key{}
+	traces := map[string][]uint64{}
 	for _, row := range shareddata.Reference(t) {
 		if row.Policy != "clock2q+" {
 			continue
@@ -50,7 +25,7 @@ func TestTracesMatchReference(t *testing.T) {
 			continue // A replay has one goroutine, and the detector makes it very slow.
 		}
 		if traces[name] == nil {
-			traces[name] = readTrace(t, name)
+			traces[name] = shareddata.Keys(t, shareddata.Path(t, name))
 		}
 		blocks := traces[name]
 		t.Run(fmt.Sprintf("%s/fanout=%d/entries=%d", name, fanout, entries), func(t *testing.T) {
@@ -58,7 +33,7 @@ func TestTracesMatchReference(t *testing.T) {
 			expect(t, "requests", uint64(len(blocks)), row.Requests)
 			f := fixture{Cache: open(t, Options{PageSize: 1, Pages: entries, Store: nullStore{}}), t: t}
 			for _, block := range blocks {
-				if err := f.getAndRelease(block / fanout); err != nil {
+				if err := f.getAndRelease(Key(block) / fanout); err != nil {
 					t.Fatal(err)
 				}
 			}

@@ -9,6 +9,7 @@ import (
 
 	"github.com/thinbd/thinbd/internal/daemon/advice"
 	"github.com/thinbd/thinbd/internal/testing/seed"
+	"github.com/thinbd/thinbd/internal/testing/shareddata"
 	"github.com/thinbd/thinbd/internal/testing/simdisk"
 	"github.com/thinbd/thinbd/volume"
 )
@@ -48,7 +49,7 @@ func TestAdviceIsAccurate(t *testing.T) {
 	for _, name := range traces {
 		t.Run(name, func(t *testing.T) {
 			// The trace's addresses keep their order, and are spread evenly over the map.
-			load := traceKeys(t, tracePath(t, name))
+			load := shareddata.Keys(t, shareddata.Path(t, name))
 			addresses := distinct(load)
 			for i, key := range load {
 				rank, _ := slices.BinarySearch(addresses, key)

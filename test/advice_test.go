@@ -10,6 +10,8 @@ import (
 	"regexp"
 	"strings"
 	"testing"
+
+	"github.com/thinbd/thinbd/internal/testing/shareddata"
 )
 
 type cacheAdvice struct {
@@ -111,7 +113,7 @@ func TestATraceHasWhatTheCacheCounted(t *testing.T) {
 	fio(t, s.uri, "--rw=randrw", "--bs=4k", "--size=16m", "--iodepth=16")
 	state := awaitTrace(t, s)
 	s.stop()
-	if n := len(traceKeys(t, path)); n < 4000 || int64(n) != state.Recorded {
+	if n := len(shareddata.Keys(t, path)); n < 4000 || int64(n) != state.Recorded {
 		t.Errorf("the file has %d accesses, and status said %+v", n, state)
 	}
 	if want := fmt.Sprintf(`"recorded":%d,"dropped":0`, state.Recorded); !strings.Contains(s.log(), want) {

@@ -15,6 +15,7 @@ import (
 
 	"github.com/thinbd/thinbd/internal/daemon/recorder"
 	"github.com/thinbd/thinbd/internal/testing/hollow"
+	"github.com/thinbd/thinbd/internal/testing/shareddata"
 	"github.com/thinbd/thinbd/internal/testing/simdisk"
 	"github.com/thinbd/thinbd/volume"
 )
@@ -28,7 +29,7 @@ func TestFidelity(t *testing.T) {
 	const extentsPerLeaf, paperFanout = 181, 200
 
 	const spots = 300 * extentsPerLeaf
-	keys := traceKeys(t, tracePath(t, "cloudPhysicsIO.csv.zst"))
+	keys := shareddata.Keys(t, shareddata.Path(t, "cloudPhysicsIO.csv.zst"))
 	var text strings.Builder
 	for i := range keys {
 		keys[i] %= spots
@@ -45,8 +46,8 @@ func TestFidelity(t *testing.T) {
 	}
 
 	for _, name := range []string{"P3.lis.zst", "P6.lis.zst", "cloudPhysicsIO.csv.zst"} {
-		path := tracePath(t, name)
-		keys := traceKeys(t, path)
+		path := shareddata.Path(t, name)
+		keys := shareddata.Keys(t, path)
 		groups := make([]uint64, len(keys))
 		for i, key := range keys {
 			groups[i] = key / paperFanout

@@ -1,15 +1,10 @@
 package test
 
 import (
-	"errors"
-	"io"
-	"os"
 	"slices"
 	"testing"
 
-	"github.com/thinbd/thinbd/internal/sim/trace"
 	"github.com/thinbd/thinbd/internal/testing/hollow"
-	"github.com/thinbd/thinbd/internal/testing/shareddata"
 	"github.com/thinbd/thinbd/internal/testing/simdisk"
 	"github.com/thinbd/thinbd/volume"
 )
@@ -61,26 +56,3 @@ func ascending(n uint64) []uint64 {
 }
 
 func distinct(keys []uint64) []uint64 { return slices.Compact(slices.Sorted(slices.Values(keys))) }
-
-func tracePath(t *testing.T, name string) string {
-	t.Helper()
-	return shareddata.Path(t, "traces", name)
-}
-
-func traceKeys(t *testing.T, path string) (keys []uint64) {
-	t.Helper()
-	f, err := os.Open(path)
-	must(t, err)
-	defer f.Close()
-	reader, err := trace.NewReader(f, trace.Options{})
-	must(t, err)
-	defer reader.Close()
-	for {
-		request, err := reader.Next()
-		if errors.Is(err, io.EOF) {
-			return keys
-		}
-		must(t, err)
-		keys = append(keys, request.Key)
-	}
-}

@@ -7,7 +7,6 @@ import (
 	"testing"
 
 	"github.com/thinbd/thinbd/internal/testing/race"
-
 	"github.com/thinbd/thinbd/internal/testing/shareddata"
 )
 
@@ -47,7 +46,7 @@ func TestReferenceIsMatched(t *testing.T) {
 		for _, row := range rows {
 			c.Sizes = append(c.Sizes, Size(row.Fraction))
 		}
-		file, err := os.Open(shareddata.Path(t, "traces", w.trace))
+		file, err := os.Open(shareddata.Path(t, w.trace))
 		must(t, err)
 		report, err := Run(file, c)
 		must(t, err)

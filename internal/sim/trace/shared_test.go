@@ -1,45 +1,34 @@
-package trace
+package trace_test
 
 import (
-	"os"
 	"testing"
 	"time"
 
+	"github.com/thinbd/thinbd/internal/sim/trace"
 	"github.com/thinbd/thinbd/internal/testing/race"
-
 	"github.com/thinbd/thinbd/internal/testing/shareddata"
 )
 
-func readShared(t *testing.T, name string) ([]Request, Info) {
-	t.Helper()
-	file, err := os.Open(shareddata.Path(t, "traces", name))
-	if err != nil {
-		t.Fatal(err)
-	}
-	defer file.Close()
-	requests, info, err := readAll(file, Options{})
-	if err != nil {
-		t.Fatalf("%s: %v", name, err)
-	}
-	return requests, info
+func timed(format string) trace.Info {
+	return trace.Info{Format: format, HasTimes: true, HasWrites: true}
 }
 
 func TestSharedTraces(t *testing.T) {
 	for _, c := range []struct {
 		name     string
-		info     Info
+		info     trace.Info
 		requests int
-		last     Request
+		last     trace.Request
 	}{
-		{"cloudPhysicsIO.csv.zst", timed("cloudphysics"), 113872, Request{42936150, 2 * time.Hour, true}},
-		{"P3.lis.zst", Info{Format: "arc"}, 238578, Request{Key: 4201916}},
-		{"P6.lis.zst", Info{Format: "arc"}, 519711, Request{Key: 3181471}},
-		{"DTRS100M.trace.zst", timed("ssdsim"), 127043, Request{295481832, 29999951600000, false}},
+		{"cloudPhysicsIO.csv.zst", timed("cloudphysics"), 113872, trace.Request{Key: 42936150, Time: 2 * time.Hour, Write: true}},
+		{"P3.lis.zst", trace.Info{Format: "arc"}, 238578, trace.Request{Key: 4201916}},
+		{"P6.lis.zst", trace.Info{Format: "arc"}, 519711, trace.Request{Key: 3181471}},
+		{"DTRS100M.trace.zst", timed("ssdsim"), 127043, trace.Request{Key: 295481832, Time: 29999951600000}},
 	} {
 		if race.Enabled && c.name != "DTRS100M.trace.zst" {
 			continue // A reader has one goroutine, and the detector makes it very slow.
 		}
-		requests, info := readShared(t, c.name)
+		requests, info := shareddata.Read(t, shareddata.Path(t, c.name))
 		if last := requests[len(requests)-1]; info != c.info || len(requests) != c.requests || last != c.last {
 			t.Errorf("got %+v and %d requests, the last %+v; want %+v", info, len(requests), last, c)
 		}
@@ -47,13 +36,13 @@ func TestSharedTraces(t *testing.T) {
 }
 
 func TestCloudPhysicsFormsAgree(t *testing.T) {
-	want, _ := readShared(t, "cloudPhysicsIO.csv.zst")
-	for form, wantInfo := range map[string]Info{
+	want, _ := shareddata.Read(t, shareddata.Path(t, "cloudPhysicsIO.csv.zst"))
+	for form, wantInfo := range map[string]trace.Info{
 		"vscsi":             timed("vscsi"),
 		"oracleGeneral.bin": {Format: "oracle", HasTimes: true},
 		"txt":               {Format: "keys"},
 	} {
-		requests, info := readShared(t, "cloudPhysicsIO."+form+".zst")
+		requests, info := shareddata.Read(t, shareddata.Path(t, "cloudPhysicsIO."+form+".zst"))
 		if info != wantInfo || len(requests) != len(want) {
 			t.Fatalf("%s: got %+v and %d requests", form, info, len(requests))
 		}

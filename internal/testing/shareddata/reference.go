@@ -9,7 +9,7 @@ import (
 
 // Row is the miss ratio that libCacheSim finds for one policy, trace and size.
 type Row struct {
-	Trace     string // its name in the folder traces
+	Trace     string // its name, for Path
 	Fanout    uint64
 	Requests  uint64
 	Footprint int
@@ -19,10 +19,10 @@ type Row struct {
 	MissRatio float64
 }
 
-// Reference returns the rows of traces/reference.tsv.
+// Reference returns the rows of reference.tsv, which lies with the traces.
 func Reference(tb testing.TB) (rows []Row) {
 	tb.Helper()
-	text, err := os.ReadFile(Path(tb, "traces", "reference.tsv"))
+	text, err := os.ReadFile(Path(tb, "reference.tsv"))
 	if err != nil {
 		tb.Fatal(err)
 	}

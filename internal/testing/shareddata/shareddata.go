@@ -1,7 +1,9 @@
-// Package shareddata finds the test data kept in ../shared, beside the checkout.
+// Package shareddata gives tests the public traces of docs/traces.md, which are
+// kept outside the repository. THINBD_TRACES names their folder.
 package shareddata
 
 import (
+	"cmp"
 	"errors"
 	"io/fs"
 	"os"
@@ -9,32 +11,34 @@ import (
 	"testing"
 )
 
-// Path returns the absolute path of a file or folder in ../shared, and skips
-// the test if it is not there.
-func Path(tb testing.TB, elem ...string) string {
+const variable = "THINBD_TRACES"
+
+// Path returns the absolute path of a file in the folder that THINBD_TRACES
+// names, which must have it. Without that variable it looks in ../shared/traces,
+// and skips the test if the file is not there. A relative folder counts from the
+// top of the checkout, since each package's tests run in a folder of their own.
+func Path(tb testing.TB, name string) string {
 	tb.Helper()
-	root, err := moduleRoot()
-	if err != nil {
-		tb.Fatal(err)
+	named := os.Getenv(variable)
+	path := filepath.Join(cmp.Or(named, "../shared/traces"), name)
+	if !filepath.IsAbs(path) {
+		path = filepath.Join(moduleRoot(tb), path)
 	}
-	path := filepath.Join(root, "..", "shared", filepath.Join(elem...))
-	if _, err := os.Stat(path); errors.Is(err, fs.ErrNotExist) {
-		tb.Skipf("needs %s, which is kept outside the repository", path)
+	if _, err := os.Stat(path); named == "" && errors.Is(err, fs.ErrNotExist) {
+		tb.Skipf("needs %s: set %s to the folder of the public traces (see docs/traces.md)", name, variable)
 	} else if err != nil {
-		tb.Fatal(err)
+		tb.Fatalf("%s=%s: %v (see docs/traces.md)", variable, named, err)
 	}
 	return path
 }
 
-func moduleRoot() (string, error) {
+func moduleRoot(tb testing.TB) string {
 	dir, err := os.Getwd()
-	if err != nil {
-		return "", err
-	}
-	for ; dir != filepath.Dir(dir); dir = filepath.Dir(dir) {
+	for ; err == nil && dir != filepath.Dir(dir); dir = filepath.Dir(dir) {
 		if _, err := os.Stat(filepath.Join(dir, "go.mod")); err == nil {
-			return dir, nil
+			return dir
 		}
 	}
-	return "", errors.New("no go.mod above the working directory")
+	tb.Fatal(cmp.Or(err, errors.New("no go.mod above the working directory")))
+	return ""
 }
