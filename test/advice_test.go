@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"net/http"
 	"os"
 	"path/filepath"
 	"regexp"
@@ -39,10 +38,7 @@ func TestAdviceEndsInACommandThatWorks(t *testing.T) {
 		a.RecommendedBytes != a.Curve[1].SizeBytes || a.RecommendedBytes > 512*kib {
 		t.Fatalf("on a map of %d pages: %+v", status(t, s.disk).TreePages, a)
 	}
-	if _, metrics := request(t, "unix", s.printed("Control"), http.MethodGet, "/metrics", ""); !strings.Contains(metrics,
-		`thinbd_cache_advice_miss_ratio{size_bytes="524288"} 0`) {
-		t.Errorf("the curve is not in:\n%s", metrics)
-	}
+	s.expectMetrics(`thinbd_cache_advice_miss_ratio{size_bytes="524288"} 0`)
 
 	out := run(t, thinbdPath(t), "cache", "advise", s.disk)
 	thinbd(t, strings.Fields(regexp.MustCompile(`cache resize .*`).FindString(out))...)
@@ -65,15 +61,8 @@ func TestAdviceForASmallMapJustHoldsIt(t *testing.T) {
 	if size < mapBytes || size > mapBytes*4/3 {
 		t.Fatalf("%d bytes are recommended for a map of %d", size, mapBytes)
 	}
-	_, metrics := request(t, "unix", s.printed("Control"), http.MethodGet, "/metrics", "")
-	for _, want := range []string{
-		fmt.Sprintf("thinbd_cache_advice_miss_ratio{size_bytes=\"%d\"} 0\n", size),
-		fmt.Sprintf("thinbd_cache_advice_recommended_bytes %g\n", float64(size)),
-	} {
-		if !strings.Contains(metrics, want) {
-			t.Errorf("the metrics lack %s", want)
-		}
-	}
+	s.expectMetrics(fmt.Sprintf("thinbd_cache_advice_miss_ratio{size_bytes=\"%d\"} 0\n", size),
+		fmt.Sprintf("thinbd_cache_advice_recommended_bytes %g\n", float64(size)))
 
 	s.resize(size)
 	if misses := readAll(); misses != 0 {

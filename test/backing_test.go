@@ -5,41 +5,38 @@ import (
 	"os"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strconv"
-	"syscall"
+	"strings"
 	"testing"
-	"time"
 
 	"golang.org/x/sys/unix"
-
-	"github.com/thinbd/thinbd/volume"
 )
 
 func TestDirect(t *testing.T) {
+	t.Parallel()
 	s := serve(t, newPath(t), "--size", "64M", "--cache", "256K", "--direct")
 	exercise(t, s, true)
 }
 
 func TestBlockDevice(t *testing.T) {
-	for _, direct := range []bool{false, true} {
-		t.Run(fmt.Sprint("direct=", direct), func(t *testing.T) {
-			device := loopDevice(t, 256*mib)
-			refused(t, device, 1, notVolume, "serve", device, "--size", "64M", "--unix", socketPath(t))
-			thinbd(t, "create", device, "--size", "64M")
-			if got := inspect(t, device).CapacityBytes; got != 256*mib {
-				t.Errorf("the capacity is %d, not the device's size", got)
-			}
-			refused(t, device, 1, "--force", "create", device, "--size", "64M")
+	parallelCases(t, map[string]bool{"buffered": false, "direct": true}, func(t *testing.T, direct bool) {
+		device := loopDevice(t, 256*mib)
+		refused(t, device, 1, notVolume, "serve", device, "--size", "64M", "--unix", socketPath(t))
+		thinbd(t, "create", device, "--size", "64M")
+		if got := inspect(t, device).CapacityBytes; got != 256*mib {
+			t.Errorf("the capacity is %d, not the device's size", got)
+		}
+		refused(t, device, 1, "--force", "create", device, "--size", "64M")
 
-			s := serve(t, device, "--cache", "256K", fmt.Sprint("--direct=", direct))
-			refused(t, device, 1, "in use", "create", device, "--size", "64M", "--force")
-			if socket := s.printed("Control"); filepath.Dir(socket) == filepath.Dir(device) {
-				t.Errorf("the control socket is %s", socket)
-			}
-			s.resize(512 * kib)
-			exercise(t, s, direct)
-		})
-	}
+		s := serve(t, device, "--cache", "256K", fmt.Sprint("--direct=", direct))
+		refused(t, device, 1, "in use", "create", device, "--size", "64M", "--force")
+		if socket := s.printed("Control"); filepath.Dir(socket) == filepath.Dir(device) {
+			t.Errorf("the control socket is %s", socket)
+		}
+		s.resize(512 * kib)
+		exercise(t, s, direct)
+	})
 }
 
 // exercise puts aligned and unaligned I/O through a disk of 64 MiB.
@@ -57,24 +54,12 @@ func exercise(t *testing.T, s *server, direct bool) {
 // opensDirect reports whether the server has its volume open with O_DIRECT.
 func opensDirect(t *testing.T, s *server) bool {
 	t.Helper()
-	disk, err := os.Stat(s.disk)
-	must(t, err)
-	proc := fmt.Sprint("/proc/", s.cmd.Process.Pid)
-	fds, err := os.ReadDir(filepath.Join(proc, "fd"))
-	must(t, err)
-	for _, fd := range fds {
-		if file, err := os.Stat(filepath.Join(proc, "fd", fd.Name())); err != nil || !os.SameFile(file, disk) {
-			continue
-		}
-		info, err := os.ReadFile(filepath.Join(proc, "fdinfo", fd.Name()))
+	return slices.ContainsFunc(descriptorsOn(t, s.cmd.Process, s.disk), func(link string) bool {
+		info := readFile(t, strings.Replace(link, "/fd/", "/fdinfo/", 1))
+		flags, err := strconv.ParseInt(regexp.MustCompile(`flags:\s+(\d+)`).FindStringSubmatch(info)[1], 8, 64)
 		must(t, err)
-		flags, err := strconv.ParseInt(string(regexp.MustCompile(`flags:\s+(\d+)`).FindSubmatch(info)[1]), 8, 64)
-		must(t, err)
-		if flags&syscall.O_DIRECT != 0 {
-			return true
-		}
-	}
-	return false
+		return flags&unix.O_DIRECT != 0
+	})
 }
 
 func TestAWriterShowsThroughAnotherNodeOfItsDevice(t *testing.T) {
@@ -97,6 +82,12 @@ func TestAPassingLockOnADeviceIsWaitedFor(t *testing.T) {
 	probe, err := os.Open(device)
 	must(t, err)
 	must(t, unix.Flock(int(probe.Fd()), unix.LOCK_SH))
-	time.AfterFunc(200*time.Millisecond, func() { probe.Close() })
-	must(t, volume.Create(device, volume.CreateOptions{Size: 1 << 30}))
+	defer probe.Close()
+	create := command(t, thinbdPath(t), "create", device, "--size", "1G")
+	create.Stderr = t.Output()
+	must(t, create.Start())
+	// Once it has the device open, it tries the lock and then sleeps.
+	waitUntilOpen(t, create.Process, device)
+	must(t, unix.Flock(int(probe.Fd()), unix.LOCK_UN))
+	must(t, create.Wait())
 }

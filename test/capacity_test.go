@@ -30,15 +30,11 @@ func TestRaisingTheCapacityLetsWritesResume(t *testing.T) {
 	t.Parallel()
 	c := serveCramped(t, newPath(t), "--capacity", "12M")
 	c.fill()
-	if s := status(t, c.disk); s.Health != "degraded" || !strings.Contains(fmt.Sprint(s.Problems), "thinbd capacity") {
-		t.Errorf("the health of a full volume is %s: %q", s.Health, s.Problems)
-	}
+	c.expectHealth("degraded", "thinbd capacity")
 	if out := setCapacity(t, c.disk, "64M", 64*mib); !strings.Contains(out, "from 12 MiB to 64 MiB") || !strings.Contains(out, "--capacity") {
 		t.Errorf("the output is %q", out)
 	}
-	if s := status(t, c.disk); s.Health != "ok" {
-		t.Errorf("with room again, the health is %s: %q", s.Health, s.Problems)
-	}
+	c.expectHealth("ok", "")
 	c.model.write(c.server, c.fresh(2000))
 
 	c.kill()
@@ -50,36 +46,33 @@ func TestRaisingTheCapacityLetsWritesResume(t *testing.T) {
 }
 
 func TestLoweringAndRemovingTheCapacity(t *testing.T) {
-	for _, served := range []bool{true, false} {
-		t.Run(fmt.Sprint("served=", served), func(t *testing.T) {
-			t.Parallel()
-			s := serve(t, newPath(t), "--size", "1G")
-			// change kills the server after the change, or else before it.
-			change := func(size string, want int64) {
-				t.Helper()
-				if !served {
-					s.kill()
-				}
-				setCapacity(t, s.disk, size, want)
-				if served {
-					s.kill()
-				}
-				if got := inspect(t, s.disk).CapacityBytes; got != want {
-					t.Fatalf("the volume has a capacity of %d, want %d", got, want)
-				}
-				s.start()
+	parallelCases(t, map[string]bool{"served": true, "stopped": false}, func(t *testing.T, served bool) {
+		s := serve(t, newPath(t), "--size", "1G")
+		// change kills the server after the change, or else before it.
+		change := func(size string, want int64) {
+			t.Helper()
+			if !served {
+				s.kill()
 			}
-			qemuIO(t, s.uri, "write -P 1 0 32M", "write -P 2 32M 4M", "flush")
-			failsWith(t, 1, "that it uses", "capacity", s.disk, "24M")
+			setCapacity(t, s.disk, size, want)
+			if served {
+				s.kill()
+			}
+			if got := inspect(t, s.disk).CapacityBytes; got != want {
+				t.Fatalf("the volume has a capacity of %d, want %d", got, want)
+			}
+			s.start()
+		}
+		qemuIO(t, s.uri, "write -P 1 0 32M", "write -P 2 32M 4M", "flush")
+		failsWith(t, 1, "that it uses", "capacity", s.disk, "24M")
 
-			qemuIO(t, s.uri, "discard 0 32M", "flush")
-			change("24MB", 24_000_000/blockSize*blockSize)
-			assertNoSpace(t, s, "write -P 3 0 32M")
+		qemuIO(t, s.uri, "discard 0 32M", "flush")
+		change("24MB", 24_000_000/blockSize*blockSize)
+		assertNoSpace(t, s, "write -P 3 0 32M")
 
-			change("none", 0)
-			qemuIO(t, s.uri, "write -P 3 0 32M", "read -P 3 0 32M", "read -P 2 32M 4M")
-		})
-	}
+		change("none", 0)
+		qemuIO(t, s.uri, "write -P 3 0 32M", "read -P 3 0 32M", "read -P 2 32M 4M")
+	})
 }
 
 func TestARefusedCapacityChangesNothing(t *testing.T) {
@@ -119,35 +112,33 @@ func TestARefusedCapacityChangesNothing(t *testing.T) {
 }
 
 func TestCapacityTakesInAGrownDevice(t *testing.T) {
-	for _, served := range []bool{true, false} {
-		t.Run(fmt.Sprint("served=", served), func(t *testing.T) {
-			device := loopDevice(t, 16*mib)
-			thinbd(t, "create", device, "--size", "1G")
-			s := serve(t, device)
-			qemuIO(t, s.uri, "write -P 1 0 4M", "flush")
-			assertNoSpace(t, s, "write -P 2 4M 24M")
-			if served {
-				failsWith(t, 1, "more than the device's", "capacity", device, "64M")
-			} else {
-				s.stop()
-				refused(t, device, 1, "more than the device's", "capacity", device, "64M")
-			}
-
-			file := strings.TrimSpace(run(t, "losetup", "--noheadings", "--output", "BACK-FILE", device))
-			must(t, os.Truncate(file, 64*mib))
-			run(t, "losetup", "--set-capacity", device)
-			if out := setCapacity(t, device, "none", 64*mib); !strings.Contains(out, "64 MiB, all of the device") {
-				t.Errorf("the output is %q", out)
-			}
-			if !served {
-				s.start()
-			}
-			qemuIO(t, s.uri, "write -P 2 4M 24M", "flush")
-			s.kill()
-			inspect(t, device)
-			s.start()
-			qemuIO(t, s.uri, "read -P 1 0 4M", "read -P 2 4M 24M")
+	parallelCases(t, map[string]bool{"served": true, "stopped": false}, func(t *testing.T, served bool) {
+		device := loopDevice(t, 16*mib)
+		thinbd(t, "create", device, "--size", "1G")
+		s := serve(t, device)
+		qemuIO(t, s.uri, "write -P 1 0 4M", "flush")
+		assertNoSpace(t, s, "write -P 2 4M 24M")
+		if served {
+			failsWith(t, 1, "more than the device's", "capacity", device, "64M")
+		} else {
 			s.stop()
-		})
-	}
+			refused(t, device, 1, "more than the device's", "capacity", device, "64M")
+		}
+
+		file := strings.TrimSpace(run(t, "losetup", "--noheadings", "--output", "BACK-FILE", device))
+		must(t, os.Truncate(file, 64*mib))
+		run(t, "losetup", "--set-capacity", device)
+		if out := setCapacity(t, device, "none", 64*mib); !strings.Contains(out, "64 MiB, all of the device") {
+			t.Errorf("the output is %q", out)
+		}
+		if !served {
+			s.start()
+		}
+		qemuIO(t, s.uri, "write -P 2 4M 24M", "flush")
+		s.kill()
+		inspect(t, device)
+		s.start()
+		qemuIO(t, s.uri, "read -P 1 0 4M", "read -P 2 4M 24M")
+		s.stop()
+	})
 }

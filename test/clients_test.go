@@ -7,6 +7,7 @@ import (
 
 func TestFioVerifiesOnAMapFarLargerThanTheCache(t *testing.T) {
 	slow(t)
+	t.Parallel()
 	const cache = 256 * kib
 	s := serve(t, newPath(t), "--size", "2G", "--cache", "256K")
 
@@ -32,6 +33,7 @@ func TestFioVerifiesOnAMapFarLargerThanTheCache(t *testing.T) {
 }
 
 func TestImageRoundTrip(t *testing.T) {
+	t.Parallel()
 	s := serveTCP(t, newPath(t), "--size", "128M", "--cache", "256K")
 	roundTrip(t, s, 128*mib)
 }

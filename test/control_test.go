@@ -154,12 +154,7 @@ func TestNobodyIsToldToStopTheServerOfADeletedFile(t *testing.T) {
 	if got := status(t, s.disk); got.Health != "degraded" || !strings.Contains(got.Problems[0], remedy) {
 		t.Errorf("the health of a replaced file is %s: %q", got.Health, got.Problems)
 	}
-	_, metrics := request(t, "unix", s.printed("Control"), http.MethodGet, "/metrics", "")
-	for _, want := range []string{"thinbd_volume_health 1\n", `thinbd_volume_problem{cause="misplaced"} 1`} {
-		if !strings.Contains(metrics, want) {
-			t.Errorf("the metrics lack %s", want)
-		}
-	}
+	s.expectMetrics("thinbd_volume_health 1\n", `thinbd_volume_problem{cause="misplaced"} 1`)
 
 	must(t, os.RemoveAll(filepath.Dir(s.disk)))
 	failsWith(t, 1, remedy, "status", s.disk)

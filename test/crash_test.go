@@ -6,6 +6,7 @@ import (
 )
 
 func TestFlushedDataSurvivesKill(t *testing.T) {
+	t.Parallel()
 	s := serve(t, newPath(t), "--size", "16G", "--cache", "256K")
 	var reads []string
 	for round := range int64(4) {

@@ -106,7 +106,10 @@ func openTerminal(t *testing.T) (screen, terminal *os.File) {
 	must(t, unix.IoctlSetPointerInt(int(screen.Fd()), unix.TIOCSPTLCK, 0))
 	n, err := unix.IoctlGetInt(int(screen.Fd()), unix.TIOCGPTN)
 	must(t, err)
-	terminal, err = os.OpenFile(fmt.Sprint("/dev/pts/", n), os.O_RDWR|unix.O_NOCTTY, 0)
+	// os.OpenFile would make it non-blocking, which a shell's terminal is not.
+	fd, err := unix.Open(fmt.Sprint("/dev/pts/", n), unix.O_RDWR|unix.O_NOCTTY|unix.O_CLOEXEC, 0)
 	must(t, err)
+	terminal = os.NewFile(uintptr(fd), "terminal")
+	t.Cleanup(func() { terminal.Close() })
 	return screen, terminal
 }

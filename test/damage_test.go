@@ -4,7 +4,6 @@ import (
 	"encoding/json"
 	"fmt"
 	"maps"
-	"os"
 	"slices"
 	"strings"
 	"testing"
@@ -29,9 +28,7 @@ func servePatterned(t *testing.T) (*server, blockModel, rawVolume) {
 func assertUntouched(t *testing.T, path string) func() {
 	t.Helper()
 	describe := func() string {
-		info, err := os.Stat(path)
-		must(t, err)
-		return fmt.Sprintf("%x, %d bytes allocated, modified %s", checksum(t, path), hostBytes(t, path), info.ModTime())
+		return fmt.Sprintf("%x, %d bytes allocated, modified %s", checksum(t, path), hostBytes(t, path), stat(t, path).ModTime())
 	}
 	before := describe()
 	return func() {
@@ -60,9 +57,7 @@ func salvage(t *testing.T, disk string, want blockModel) string {
 	}
 	run(t, "qemu-img", "convert", "-O", "raw", overlay, rescued)
 	s.stop()
-	image, err := os.ReadFile(rescued)
-	must(t, err)
-	want.compare(t, image, patternedSize)
+	want.compare(t, []byte(readFile(t, rescued)), patternedSize)
 	return s.log()
 }
 
@@ -102,9 +97,7 @@ func TestADamagedLeafCostsOnlyItsRange(t *testing.T) {
 	}) {
 		t.Errorf("the log does not name block %d", leaf.pbn)
 	}
-	if got := status(t, s.disk); got.Health != "degraded" || !strings.Contains(fmt.Sprint(got.Problems), "damaged") {
-		t.Errorf("the health is %s: %q", got.Health, got.Problems)
-	}
+	s.expectHealth("degraded", "damaged")
 	s.stop()
 
 	checkFinds(t, s.disk, leaf.problem())

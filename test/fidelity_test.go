@@ -25,6 +25,7 @@ import (
 // a small map that they are the same where each leaf has the same number of extents.
 func TestFidelity(t *testing.T) {
 	slow(t)
+	t.Parallel()
 	// Writing upwards leaves each leaf nine tenths full.
 	const extentsPerLeaf, paperFanout = 181, 200
 

@@ -5,14 +5,11 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
-	"strings"
 	"testing"
 )
 
 // crampedSize is the size of a disk whose backing store holds under half of it.
 const crampedSize = 48 * mib
-
-var smallHosts = map[string]func(*testing.T) string{"tmpfs": smallTmpfs, "ext4": smallExt4}
 
 // cramped is a served disk that is filled from the front, every other block.
 type cramped struct {
@@ -72,9 +69,7 @@ func (c *cramped) assertFullButWorking() {
 	}
 	c.model.write(c.server, c.spread(50))
 	c.model.verify(c.server, crampedSize)
-	if s := status(c.t, c.disk); s.Health != "degraded" || !strings.Contains(fmt.Sprint(s.Problems), "full") {
-		c.t.Errorf("the health of a full volume is %s: %q", s.Health, s.Problems)
-	}
+	c.expectHealth("degraded", "full")
 }
 
 // recoverFromKill starts the killed server, and demands that it had a log to replay.
@@ -119,7 +114,7 @@ func sparseCopy(t *testing.T) *cramped {
 
 // The table of hosts in docs/durability.md rests on this test.
 func TestAFullVolumeKeepsWorking(t *testing.T) {
-	for name, start := range map[string]func(t *testing.T) *cramped{
+	parallelCases(t, map[string]func(t *testing.T) *cramped{
 		"ext4":                 onHost(newExt4),
 		"XFS":                  onHost(newXFS),
 		"XFS with 16K blocks":  onHost(newXFS16),
@@ -132,38 +127,35 @@ func TestAFullVolumeKeepsWorking(t *testing.T) {
 		"capacity": func(t *testing.T) *cramped {
 			return serveCramped(t, filepath.Join(newExt4(t), "disk.img"), "--capacity", "12M")
 		},
-	} {
-		t.Run(name, func(t *testing.T) {
-			t.Parallel()
-			c := start(t)
-			c.fill()
-			c.assertFullButWorking()
-			c.stop()
-			inspect(t, c.disk)
-			c.start()
-			c.assertFullButWorking()
+	}, func(t *testing.T, start func(*testing.T) *cramped) {
+		c := start(t)
+		c.fill()
+		c.assertFullButWorking()
+		c.stop()
+		inspect(t, c.disk)
+		c.start()
+		c.assertFullButWorking()
 
-			// Fill it again with a log that touches every leaf.
-			holes := c.spread(20)
-			c.model.trim(c.server, holes)
-			c.restart()
-			c.model.tryWrite(c.server, holes)
-			c.fill()
-			c.kill()
-			c.recoverFromKill()
-			c.assertFullButWorking()
+		// Fill it again with a log that touches every leaf.
+		holes := c.spread(20)
+		c.model.trim(c.server, holes)
+		c.restart()
+		c.model.tryWrite(c.server, holes)
+		c.fill()
+		c.kill()
+		c.recoverFromKill()
+		c.assertFullButWorking()
 
-			// What a trim frees can be written again, also once the host has had it back.
-			c.model.trimRange(c.server, 4*mib, 8*mib)
-			c.restart()
-			c.model.write(c.server, c.fresh(500))
-			c.finish()
+		// What a trim frees can be written again, also once the host has had it back.
+		c.model.trimRange(c.server, 4*mib, 8*mib)
+		c.restart()
+		c.model.write(c.server, c.fresh(500))
+		c.finish()
 
-			if name != "device" {
-				assertSpaceComesBack(c.server)
-			}
-		})
-	}
+		if filepath.Base(t.Name()) != "device" {
+			assertSpaceComesBack(c.server)
+		}
+	})
 }
 
 // assertSpaceComesBack gives a stopped server's volume room, writes to it in
@@ -184,7 +176,7 @@ func assertSpaceComesBack(s *server) {
 	fio(t, s.uri, "--rw=trim", "--bs=1g", "--size=16g")
 	// Btrfs can keep space that du no longer counts, so ask the file system too.
 	waitFor(t, "the trimmed volume to take under 24 MiB, and to be no longer", func() bool {
-		return max(hostBytes(t, s.disk), fileLength(t, s.disk), withoutVolume-freeBytes(t, dir)) < 24*mib
+		return max(hostBytes(t, s.disk), stat(t, s.disk).Size(), withoutVolume-freeBytes(t, dir)) < 24*mib
 	})
 	s.stop()
 	inspect(t, s.disk)
@@ -192,50 +184,45 @@ func assertSpaceComesBack(s *server) {
 }
 
 func TestAnotherFileTakesTheSpace(t *testing.T) {
-	for name, mount := range smallHosts {
-		t.Run(name, func(t *testing.T) {
-			t.Parallel()
-			dir := mount(t)
-			c := serveCramped(t, filepath.Join(dir, "disk.img"))
-			if socket := c.printed("Control"); filepath.Dir(socket) != dir {
-				t.Errorf("with room beside the volume, the control socket is %s", socket)
-			}
-			c.model.write(c.server, c.fresh(2000))
-			hog(t, dir)
-			c.kill()
-			must(t, os.Remove(c.disk+".ctl"))
-			hog(t, dir)
-			c.recoverFromKill()
-			if socket := c.printed("Control"); filepath.Dir(socket) == dir {
-				t.Errorf("with no inode left, the control socket is %s", socket)
-			}
+	parallelCases(t, map[string]func(*testing.T) string{"tmpfs": smallTmpfs, "ext4": smallExt4}, func(t *testing.T, mount func(*testing.T) string) {
+		dir := mount(t)
+		c := serveCramped(t, filepath.Join(dir, "disk.img"))
+		if socket := c.printed("Control"); filepath.Dir(socket) != dir {
+			t.Errorf("with room beside the volume, the control socket is %s", socket)
+		}
+		c.model.write(c.server, c.fresh(2000))
+		hog(t, dir)
+		c.kill()
+		must(t, os.Remove(c.disk+".ctl"))
+		hog(t, dir)
+		c.recoverFromKill()
+		if socket := c.printed("Control"); filepath.Dir(socket) == dir {
+			t.Errorf("with no inode left, the control socket is %s", socket)
+		}
+		hog(t, dir)
+		c.assertFullButWorking()
+
+		for _, end := range []func(){c.stop, c.kill} {
+			before, holes := hostBytes(t, c.disk), c.spread(4)
+			c.model.trim(c.server, holes)
+			waitFor(t, "the trimmed space to reach the host", func() bool {
+				return hostBytes(t, c.disk) <= before-int64(len(holes))*blockSize*9/10
+			})
+			syncFS(t, dir)
 			hog(t, dir)
 			c.assertFullButWorking()
+			end()
+			hog(t, dir)
+			inspect(t, c.disk)
+			c.start()
+			c.assertFullButWorking()
+		}
 
-			for _, end := range []func(){c.stop, c.kill} {
-				before, holes := hostBytes(t, c.disk), c.spread(4)
-				c.model.trim(c.server, holes)
-				waitFor(t, "the trimmed space to reach the host", func() bool {
-					return hostBytes(t, c.disk) <= before-int64(len(holes))*blockSize*9/10
-				})
-				syncFS(t, dir)
-				hog(t, dir)
-				c.assertFullButWorking()
-				end()
-				hog(t, dir)
-				inspect(t, c.disk)
-				c.start()
-				c.assertFullButWorking()
-			}
-
-			removeHog(t, dir)
-			c.model.write(c.server, c.fresh(500))
-			if s := status(t, c.disk); s.Health != "ok" {
-				t.Errorf("with room again, the health is %s: %q", s.Health, s.Problems)
-			}
-			c.finish()
-		})
-	}
+		removeHog(t, dir)
+		c.model.write(c.server, c.fresh(500))
+		c.expectHealth("ok", "")
+		c.finish()
+	})
 }
 
 func TestTheLogAndStatusWarnAsTheCapacityRunsOut(t *testing.T) {
@@ -251,9 +238,7 @@ func TestTheLogAndStatusWarnAsTheCapacityRunsOut(t *testing.T) {
 	expect := func(health, problem string, percents ...int64) {
 		t.Helper()
 		waitFor(t, "the warnings", func() bool { return len(logged(s, warning)) >= len(percents) })
-		if got := status(t, s.disk); got.Health != health || !strings.Contains(fmt.Sprint(got.Problems), problem) {
-			t.Errorf("the health is %s: %q; want %s and %q", got.Health, got.Problems, health, problem)
-		}
+		s.expectHealth(health, problem)
 		got := logged(s, warning)
 		if !slices.EqualFunc(got, percents, func(e logEntry, percent int64) bool {
 			return e.Level == "warn" && e.Percent == percent && e.CapacityBytes == capacity && 100*e.UsedBytes >= percent*capacity

@@ -11,6 +11,7 @@ const writesWait = "writes are waiting for space"
 
 func TestExt4WaitsForTheCapacityToBeRaised(t *testing.T) {
 	slow(t)
+	t.Parallel()
 	s := serve(t, newPath(t), "--size", "1G", "--capacity", "32M", "--full-wait", "10m")
 	runGuest(t, s, "fullwait.sh", []string{"64"}, map[string]func(){
 		"full": func() {
@@ -39,30 +40,27 @@ func waitingWriter(s *server) <-chan string {
 }
 
 func TestWritesWaitForSpace(t *testing.T) {
-	for name, makeRoom := range map[string]func(*server, string){
+	parallelCases(t, map[string]func(*server, string){
 		"a trim":           func(s *server, _ string) { qemuIO(s.t, s.uri, "discard 1M 15M") },
 		"room on the host": func(s *server, dir string) { removeHog(s.t, dir) },
-	} {
-		t.Run(name, func(t *testing.T) {
-			t.Parallel()
-			dir := newExt4(t)
-			s := serveOn(t, dir, "--full-wait", "10m")
-			qemuIO(t, s.uri, "write -P 1 0 16M", "flush")
-			leaveRoom(t, dir, 2*mib)
-			result := waitingWriter(s)
-			qemuIO(t, s.uri, "write -P 3 0 1M", "flush", "read -P 1 1M 15M")
+	}, func(t *testing.T, makeRoom func(*server, string)) {
+		dir := newExt4(t)
+		s := serveOn(t, dir, "--full-wait", "10m")
+		qemuIO(t, s.uri, "write -P 1 0 16M", "flush")
+		leaveRoom(t, dir, 2*mib)
+		result := waitingWriter(s)
+		qemuIO(t, s.uri, "write -P 3 0 1M", "flush", "read -P 1 1M 15M")
 
-			makeRoom(s, dir)
-			if out := <-result; !strings.Contains(out, fmt.Sprint("wrote ", 8*mib)) {
-				t.Fatalf("the write: %s", out)
-			}
-			qemuIO(t, s.uri, "read -P 3 0 1M", "read -P 2 1G 8M")
-			awaitHealth(s, "ok", "")
-			if len(logged(s, writesWait)) == 0 {
-				t.Error("the log does not say that writes waited")
-			}
-		})
-	}
+		makeRoom(s, dir)
+		if out := <-result; !strings.Contains(out, fmt.Sprint("wrote ", 8*mib)) {
+			t.Fatalf("the write: %s", out)
+		}
+		qemuIO(t, s.uri, "read -P 3 0 1M", "read -P 2 1G 8M")
+		awaitHealth(s, "ok", "")
+		if len(logged(s, writesWait)) == 0 {
+			t.Error("the log does not say that writes waited")
+		}
+	})
 }
 
 func TestAWaitForSpaceEnds(t *testing.T) {

@@ -37,23 +37,10 @@ func TestGrow(t *testing.T) {
 	s = serve(t, path, "--read-only")
 	size(3 * mib)
 
-	before := checksum(t, path)
-	for _, c := range []struct {
-		size, cause string
-		status      int
-	}{
-		{"4M", "--read-only", 1},
-		{"1M", "cannot shrink", 1},
-		{"2P", "1 PiB", 2},
-		{"big", "SIZE", 2},
-	} {
-		if r := try(t, thinbdPath(t), "grow", path, c.size); r.status != c.status || !strings.Contains(r.stderr, c.cause) {
-			t.Errorf("growing to %s: %+v", c.size, r)
-		}
-	}
-	if checksum(t, path) != before {
-		t.Error("a refusal changed the volume")
-	}
+	refused(t, path, 1, "--read-only", "grow", path, "4M")
+	refused(t, path, 1, "cannot shrink", "grow", path, "1M")
+	refused(t, path, 2, "1 PiB", "grow", path, "2P")
+	refused(t, path, 2, "SIZE", "grow", path, "big")
 	s.stop()
 	s = serve(t, path)
 	qemuIO(t, s.uri, "read -P 1 0 1M", "read -P 2 1M 1M", "read -P 0 2M 1M")

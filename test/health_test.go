@@ -26,10 +26,11 @@ func awaitHealth(s *server, health, cause string) {
 }
 
 func TestAVolumeThatWritesNoLongerReachIsNotHealthy(t *testing.T) {
-	for name, c := range map[string]struct {
+	type mishap struct {
 		spoil         func(t *testing.T, s *server, backup string)
 		health, cause string
-	}{
+	}
+	parallelCases(t, map[string]mishap{
 		"deleted":  {func(t *testing.T, s *server, _ string) { must(t, os.Remove(s.disk)) }, "degraded", "was deleted"},
 		"renamed":  {func(t *testing.T, s *server, _ string) { must(t, os.Rename(s.disk, s.disk+".old")) }, "degraded", "renamed"},
 		"replaced": {func(t *testing.T, s *server, backup string) { must(t, os.Rename(backup, s.disk)) }, "degraded", "was replaced"},
@@ -47,26 +48,23 @@ func TestAVolumeThatWritesNoLongerReachIsNotHealthy(t *testing.T) {
 			qemuIO(t, s.uri, "write -P 1 9M 4k", "flush")
 			run(t, "dd", "if="+backup, "of="+s.disk, "bs=1M", "conv=notrunc")
 		}, "failed", "overwritten"},
-	} {
-		t.Run(name, func(t *testing.T) {
-			t.Parallel()
-			disk := usedVolume(t)
-			run(t, "cp", disk, disk+".backup")
-			s := serve(t, disk, "--control", socketPath(t))
-			qemuIO(t, s.uri, "write -P 1 8M 1M")
-			awaitHealth(s, "ok", "")
+	}, func(t *testing.T, c mishap) {
+		disk := usedVolume(t)
+		run(t, "cp", disk, disk+".backup")
+		s := serve(t, disk, "--control", socketPath(t))
+		qemuIO(t, s.uri, "write -P 1 8M 1M")
+		awaitHealth(s, "ok", "")
 
-			c.spoil(t, s, disk+".backup")
-			tryQemuIO(t, s.uri, "write -P 2 1M 4k")
-			waitFor(t, "the log to name the cause", func() bool { return strings.Contains(s.log(), c.cause) })
-			awaitHealth(s, c.health, c.cause)
+		c.spoil(t, s, disk+".backup")
+		tryQemuIO(t, s.uri, "write -P 2 1M 4k")
+		waitFor(t, "the log to name the cause", func() bool { return strings.Contains(s.log(), c.cause) })
+		awaitHealth(s, c.health, c.cause)
 
-			// A file that is only out of sight can be rescued. Any other holds foreign data.
-			if r := tryQemuIO(t, s.uri, "read -P 1 8M 1M"); (r.status == 0) != (c.health == "degraded") {
-				t.Errorf("a read afterwards: %+v", r)
-			}
-		})
-	}
+		// A file that is only out of sight can be rescued. Any other holds foreign data.
+		if r := tryQemuIO(t, s.uri, "read -P 1 8M 1M"); (r.status == 0) != (c.health == "degraded") {
+			t.Errorf("a read afterwards: %+v", r)
+		}
+	})
 }
 
 // Its rescue may need the writes to finish first.
@@ -117,22 +115,19 @@ func TestAVolumeThatIsMovedBackIsHealthyAgain(t *testing.T) {
 
 // A loop device fails its reads when the file system beneath it is shut down.
 func TestADeviceThatFailsEveryReadIsNotHealthy(t *testing.T) {
-	for name, request := range map[string]string{"a read of data": "read 0 1M", "a read of a hole, which needs no device": "read 1G 4k"} {
-		t.Run(name, func(t *testing.T) {
-			t.Parallel()
-			file := filepath.Join(newXFS(t), "device")
-			device := loopDeviceOn(t, file, 64*mib)
-			thinbd(t, "create", device, "--size", "2G")
-			s := serve(t, device, fmt.Sprint("--direct=", strings.Contains(name, "data")))
-			qemuIO(t, s.uri, "write -P 1 0 1M", "flush")
-			awaitHealth(s, "ok", "")
+	parallelCases(t, map[string]string{"a read of data": "read 0 1M", "a read of a hole, which needs no device": "read 1G 4k"}, func(t *testing.T, request string) {
+		file := filepath.Join(newXFS(t), "device")
+		device := loopDeviceOn(t, file, 64*mib)
+		thinbd(t, "create", device, "--size", "2G")
+		s := serve(t, device, fmt.Sprint("--direct=", strings.HasSuffix(t.Name(), "data")))
+		qemuIO(t, s.uri, "write -P 1 0 1M", "flush")
+		awaitHealth(s, "ok", "")
 
-			run(t, "xfs_io", "-x", "-c", "shutdown", filepath.Dir(file))
-			try(t, "qemu-io", "--read-only", "--format=raw", s.uri, "-c", request) // a flush would fail the volume
-			waitFor(t, "the log to name the cause", func() bool { return strings.Contains(s.log(), "the backing store is failing") })
-			awaitHealth(s, "degraded", "input/output error")
-		})
-	}
+		run(t, "xfs_io", "-x", "-c", "shutdown", filepath.Dir(file))
+		try(t, "qemu-io", "--read-only", "--format=raw", s.uri, "-c", request) // a flush would fail the volume
+		waitFor(t, "the log to name the cause", func() bool { return strings.Contains(s.log(), "the backing store is failing") })
+		awaitHealth(s, "degraded", "input/output error")
+	})
 }
 
 func TestAHostIsFullOnlyWhenTheServerCannotWriteThere(t *testing.T) {

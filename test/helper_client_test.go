@@ -6,7 +6,6 @@ import (
 	"encoding/binary"
 	"io"
 	"net"
-	"os"
 	"testing"
 	"time"
 )
@@ -94,14 +93,12 @@ func (c *rawClient) write(offset int64, p []byte) uint32 {
 
 func (p pki) clientConfig(t *testing.T) *tls.Config {
 	t.Helper()
-	ca, err := os.ReadFile(p.file("ca-cert"))
-	must(t, err)
 	pair, err := tls.LoadX509KeyPair(p.file("client-cert"), p.file("client-key"))
 	must(t, err)
 	config := &tls.Config{
 		ServerName: "localhost", RootCAs: x509.NewCertPool(), Certificates: []tls.Certificate{pair},
 		DynamicRecordSizingDisabled: true,
 	}
-	config.RootCAs.AppendCertsFromPEM(ca)
+	config.RootCAs.AppendCertsFromPEM([]byte(readFile(t, p.file("ca-cert"))))
 	return config
 }

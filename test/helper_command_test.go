@@ -12,14 +12,18 @@ import (
 	"time"
 )
 
-// patience ends a process or a wait that hangs. It is no speed target.
-const patience = 5 * time.Minute
+// These limits end what hangs. They are no speed targets, and leave room for a
+// machine whose cores are all busy with something else.
+const (
+	patience = 3 * time.Minute  // for one reply or condition
+	lifetime = 10 * time.Minute // for a process or a guest, which may last a whole test
+)
 
 // command prepares a process that cannot outlive the test.
 func command(t *testing.T, name string, args ...string) *exec.Cmd {
 	t.Helper()
 	needTools(t, name)
-	ctx, cancel := context.WithTimeout(t.Context(), patience)
+	ctx, cancel := context.WithTimeout(t.Context(), lifetime)
 	t.Cleanup(cancel)
 	cmd := exec.CommandContext(ctx, name, args...)
 	cmd.Dir = t.TempDir()
@@ -129,7 +133,7 @@ func tryQemuIO(t *testing.T, uri string, commands ...string) result {
 
 func waitFor(t *testing.T, what string, done func() bool) {
 	t.Helper()
-	for deadline := time.Now().Add(time.Minute); !done(); time.Sleep(10 * time.Millisecond) {
+	for deadline := time.Now().Add(patience); !done(); time.Sleep(10 * time.Millisecond) {
 		if time.Now().After(deadline) {
 			t.Fatalf("gave up waiting for %s", what)
 		}

@@ -2,6 +2,7 @@ package test
 
 import (
 	"context"
+	"fmt"
 	"io"
 	"net"
 	"net/http"
@@ -32,6 +33,25 @@ type cacheState struct {
 func status(t *testing.T, args ...string) serverStatus {
 	t.Helper()
 	return runJSON[serverStatus](t, thinbdPath(t), append([]string{"status", "--json"}, args...)...)
+}
+
+// expectHealth demands a health, with a problem that holds cause.
+func (s *server) expectHealth(health, cause string) {
+	s.t.Helper()
+	if got := status(s.t, s.disk); got.Health != health || !strings.Contains(fmt.Sprint(got.Problems), cause) {
+		s.t.Errorf("the health is %s: %q; want %s and %q", got.Health, got.Problems, health, cause)
+	}
+}
+
+// expectMetrics demands that the metrics on the control socket hold each text.
+func (s *server) expectMetrics(texts ...string) {
+	s.t.Helper()
+	_, metrics := request(s.t, "unix", s.printed("Control"), http.MethodGet, "/metrics", "")
+	for _, want := range texts {
+		if !strings.Contains(metrics, want) {
+			s.t.Errorf("want %q in:\n%s", want, metrics)
+		}
+	}
 }
 
 // resize waits for a resize, and demands that it took effect.

@@ -8,6 +8,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"strings"
+	"syscall"
 	"testing"
 
 	"golang.org/x/sys/unix"
@@ -36,12 +37,24 @@ func sparseImage(t *testing.T, size, length, stride int64) string {
 	return f.Name()
 }
 
+func stat(t *testing.T, path string) os.FileInfo {
+	t.Helper()
+	info, err := os.Stat(path)
+	must(t, err)
+	return info
+}
+
+func readFile(t *testing.T, path string) string {
+	t.Helper()
+	text, err := os.ReadFile(path)
+	must(t, err)
+	return string(text)
+}
+
 // hostBytes returns the space that a file takes, as du counts it.
 func hostBytes(t *testing.T, path string) int64 {
 	t.Helper()
-	var stat unix.Stat_t
-	must(t, unix.Stat(path, &stat))
-	return stat.Blocks * 512
+	return stat(t, path).Sys().(*syscall.Stat_t).Blocks * 512
 }
 
 func checksum(t *testing.T, path string) [sha256.Size]byte {
@@ -58,8 +71,7 @@ func checksum(t *testing.T, path string) [sha256.Size]byte {
 // editBlocks lets edit change each block of a file in place.
 func editBlocks(t *testing.T, path string, edit func(block []byte)) {
 	t.Helper()
-	data, err := os.ReadFile(path)
-	must(t, err)
+	data := []byte(readFile(t, path))
 	for rest := data; int64(len(rest)) >= blockSize; rest = rest[blockSize:] {
 		edit(rest[:blockSize])
 	}

@@ -3,6 +3,7 @@ package test
 import (
 	"bufio"
 	"fmt"
+	"os"
 	"os/exec"
 	"runtime"
 	"strings"
@@ -12,7 +13,7 @@ import (
 )
 
 // guestCommand prepares a script from guest/ to run under a Linux kernel that can
-// reach the socket, or with "-" nothing. The guest has a time limit of its own.
+// reach the socket, or with "-" nothing.
 func guestCommand(t *testing.T, socket, script string, args ...string) *exec.Cmd {
 	t.Helper()
 	if runtime.GOARCH != "amd64" {
@@ -21,6 +22,7 @@ func guestCommand(t *testing.T, socket, script string, args ...string) *exec.Cmd
 	needTools(t, "apt-get", "qemu-system-x86_64", "busybox", "cpio", "socat", "nbd-client", "mkfs.ext4", "fio")
 	guest := exec.CommandContext(t.Context(), checkoutPath(t, "scripts/nbd-guest"),
 		append([]string{socket, checkoutPath(t, "test/guest/"+script)}, args...)...)
+	guest.Env = append(os.Environ(), fmt.Sprint("NBD_GUEST_TIMEOUT=", lifetime.Seconds()))
 	// SIGTERM lets nbd-guest take QEMU with it.
 	guest.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGTERM}
 	guest.Cancel = func() error { return guest.Process.Signal(syscall.SIGTERM) }
@@ -30,9 +32,10 @@ func guestCommand(t *testing.T, socket, script string, args ...string) *exec.Cmd
 
 // runGuest runs a script against the server. When the script prints
 // "waiting: STEP", runGuest calls steps[STEP] and then lets it go on.
-func runGuest(t *testing.T, s *server, script string, args []string, steps map[string]func()) {
+func runGuest(t *testing.T, s *server, script string, args []string, steps map[string]func(), env ...string) {
 	t.Helper()
 	guest := guestCommand(t, s.socket, script, args...)
+	guest.Env = append(guest.Env, env...)
 	input, err := guest.StdinPipe()
 	must(t, err)
 	output, err := guest.StdoutPipe()
@@ -44,6 +47,9 @@ func runGuest(t *testing.T, s *server, script string, args []string, steps map[s
 	lines := bufio.NewScanner(output)
 	for lines.Scan() {
 		t.Log(lines.Text())
+		if strings.HasPrefix(lines.Text(), "nbd-guest: apt has no cloud kernel") {
+			t.SkipNow()
+		}
 		if name, waiting := strings.CutPrefix(lines.Text(), "waiting: "); waiting {
 			step, known := steps[name]
 			if !known {

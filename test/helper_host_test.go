@@ -93,13 +93,6 @@ func leaveRoom(t *testing.T, dir string, room int64) {
 	must(t, err)
 }
 
-func fileLength(t *testing.T, path string) int64 {
-	t.Helper()
-	info, err := os.Stat(path)
-	must(t, err)
-	return info.Size()
-}
-
 func smallTmpfs(t *testing.T) string {
 	t.Helper()
 	return mountFS(t, "tmpfs", "tmpfs", "size=24m,nr_inodes=32")

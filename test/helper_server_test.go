@@ -32,30 +32,27 @@ type server struct {
 // serve serves disk on a unix socket of its own.
 func serve(t *testing.T, disk string, flags ...string) *server {
 	t.Helper()
-	socket := socketPath(t)
-	s := startServer(t, disk, append(flags, "--unix", socket)...)
-	s.socket = socket
-	return s
+	return serveUnder(t, nil, disk, flags...)
 }
 
 // serveUnder is serve by way of a command that executes its arguments.
 func serveUnder(t *testing.T, under []string, disk string, flags ...string) *server {
 	t.Helper()
-	s := &server{t: t, under: under, disk: disk, socket: socketPath(t), output: t.TempDir()}
-	s.args = append([]string{"serve", disk, "--unix", s.socket}, flags...)
-	s.start()
+	socket := socketPath(t)
+	s := startServer(t, under, disk, append(flags, "--unix", socket)...)
+	s.socket = socket
 	return s
 }
 
 // serveTCP serves disk on a free port of the loopback address.
 func serveTCP(t *testing.T, disk string, flags ...string) *server {
 	t.Helper()
-	return startServer(t, disk, append(flags, "--listen", "127.0.0.1:0")...)
+	return startServer(t, nil, disk, append(flags, "--listen", "127.0.0.1:0")...)
 }
 
-func startServer(t *testing.T, disk string, flags ...string) *server {
+func startServer(t *testing.T, under []string, disk string, flags ...string) *server {
 	t.Helper()
-	s := &server{t: t, disk: disk, args: append([]string{"serve", disk}, flags...), output: t.TempDir()}
+	s := &server{t: t, under: under, disk: disk, args: append([]string{"serve", disk}, flags...), output: t.TempDir()}
 	t.Cleanup(func() {
 		if t.Failed() {
 			t.Logf("log of thinbd %q:\n%s", s.args, s.log())
@@ -136,14 +133,8 @@ func (s *server) restart() {
 	s.start()
 }
 
-func (s *server) stdout() string { return s.read("stdout") }
-func (s *server) log() string    { return s.read("stderr") }
-
-func (s *server) read(name string) string {
-	text, err := os.ReadFile(filepath.Join(s.output, name))
-	must(s.t, err)
-	return string(text)
-}
+func (s *server) stdout() string { return readFile(s.t, filepath.Join(s.output, "stdout")) }
+func (s *server) log() string    { return readFile(s.t, filepath.Join(s.output, "stderr")) }
 
 type logEntry struct {
 	Level, Message, Error string
@@ -175,7 +166,7 @@ func startLoad(t *testing.T, s *server, offset, length int64) {
 	t.Helper()
 	before := hostBytes(t, s.disk)
 	load := command(t, "fio", fioArgs(s.uri, "--rw=randwrite", "--iodepth=16", "--rate_iops=10000",
-		"--time_based", "--runtime=120", fmt.Sprint("--offset=", offset), fmt.Sprint("--size=", length))...)
+		"--time_based", fmt.Sprint("--runtime=", lifetime.Seconds()), fmt.Sprint("--offset=", offset), fmt.Sprint("--size=", length))...)
 	must(t, load.Start())
 	exited, ended := s.exited, make(chan struct{})
 	go func() {
@@ -191,9 +182,8 @@ func startLoad(t *testing.T, s *server, offset, length int64) {
 // memory returns a size that a file in the server's /proc folder gives.
 func (s *server) memory(file, name string) int64 {
 	s.t.Helper()
-	text, err := os.ReadFile(fmt.Sprintf("/proc/%d/%s", s.cmd.Process.Pid, file))
-	must(s.t, err)
-	n, err := strconv.ParseInt(string(regexp.MustCompile(name + `:\s+(\d+) kB`).FindSubmatch(text)[1]), 10, 64)
+	text := readFile(s.t, fmt.Sprintf("/proc/%d/%s", s.cmd.Process.Pid, file))
+	n, err := strconv.ParseInt(regexp.MustCompile(name + `:\s+(\d+) kB`).FindStringSubmatch(text)[1], 10, 64)
 	must(s.t, err)
 	return n * kib
 }

@@ -46,68 +46,60 @@ func awaitCheckpoint(s *server) {
 }
 
 func TestStreamsTakeTheirOwnSize(t *testing.T) {
-	for name, c := range map[string]struct {
+	type host struct {
 		mount  func(*testing.T) string
 		length int64
-	}{
+	}
+	parallelCases(t, map[string]host{
 		"XFS, which allocates past the end": {newXFS, 17 * mib},
 		"exFAT, which has no holes":         {newExFAT, 2 * mib},
-	} {
-		t.Run(name, func(t *testing.T) {
-			t.Parallel()
-			s := serveOn(t, c.mount(t))
-			qemuIO(t, s.uri, streams(12, c.length)...)
-			if got := hostBytes(t, s.disk); got > 12*c.length+emptyVolume {
-				t.Errorf("%d MiB of data take %d MiB", 12*c.length/mib, got/mib)
-			}
-			s.restart()
-			fio(t, s.uri, "--rw=trim", "--bs=1g", "--size=16g")
-			s.stop()
-			if got := hostBytes(t, s.disk); got > emptyVolume {
-				t.Errorf("after a trim of everything, it takes %d MiB", got/mib)
-			}
-			if files, err := os.ReadDir(filepath.Dir(s.disk)); err != nil || len(files) != 1 {
-				t.Errorf("the folder holds %v (%v)", files, err)
-			}
-		})
-	}
+	}, func(t *testing.T, c host) {
+		s := serveOn(t, c.mount(t))
+		qemuIO(t, s.uri, streams(12, c.length)...)
+		if got := hostBytes(t, s.disk); got > 12*c.length+emptyVolume {
+			t.Errorf("%d MiB of data take %d MiB", 12*c.length/mib, got/mib)
+		}
+		s.restart()
+		fio(t, s.uri, "--rw=trim", "--bs=1g", "--size=16g")
+		s.stop()
+		if got := hostBytes(t, s.disk); got > emptyVolume {
+			t.Errorf("after a trim of everything, it takes %d MiB", got/mib)
+		}
+		if files, err := os.ReadDir(filepath.Dir(s.disk)); err != nil || len(files) != 1 {
+			t.Errorf("the folder holds %v (%v)", files, err)
+		}
+	})
 }
 
 // The data after the trimmed range keeps the file long, so only punches count.
 func TestAHostBlockComesBackOnceAllOfItIsFree(t *testing.T) {
-	for name, mount := range map[string]func(*testing.T) string{"XFS with 16K blocks": newXFS16, "btrfs": newBtrfs} {
-		t.Run(name, func(t *testing.T) {
-			t.Parallel()
-			dir := mount(t)
-			s := serveOn(t, dir)
-			qemuIO(t, s.uri, "write -P 1 0 65M", "flush")
-			before := freeBytes(t, dir)
-			qemuIO(t, s.uri, halves(64*mib, 16*kib)...)
-			s.restart()
-			qemuIO(t, s.uri, "discard 0 64M", "read -P 1 64M 1M")
-			waitFor(t, "the host to get 60 MiB back", func() bool { return freeBytes(t, dir) > before+60*mib })
-		})
-	}
+	parallelCases(t, map[string]func(*testing.T) string{"XFS with 16K blocks": newXFS16, "btrfs": newBtrfs}, func(t *testing.T, mount func(*testing.T) string) {
+		dir := mount(t)
+		s := serveOn(t, dir)
+		qemuIO(t, s.uri, "write -P 1 0 65M", "flush")
+		before := freeBytes(t, dir)
+		qemuIO(t, s.uri, halves(64*mib, 16*kib)...)
+		s.restart()
+		qemuIO(t, s.uri, "discard 0 64M", "read -P 1 64M 1M")
+		waitFor(t, "the host to get 60 MiB back", func() bool { return freeBytes(t, dir) > before+60*mib })
+	})
 }
 
 // The lowest free blocks are holes, which the host cannot fill. The others are
 // parts of its blocks, which no punch can give back.
 func TestAFullHostsPartlyFreeBlocksAreUsedAgain(t *testing.T) {
-	for name, mount := range map[string]func(*testing.T) string{"XFS with 16K blocks": newXFS16, "btrfs": newBtrfs} {
-		t.Run(name, func(t *testing.T) {
-			t.Parallel()
-			dir := mount(t)
-			s := serveOn(t, dir)
-			qemuIO(t, s.uri, "write -P 1 0 32M", "flush", "discard 0 8M")
-			qemuIO(t, s.uri, halves(32*mib, 16*kib)...)
-			s.restart()
-			leaveRoom(t, dir, mib)
-			if r := tryQemuIO(t, s.uri, "write -P 2 1G 11M", "flush"); r.status != 0 {
-				t.Errorf("with 12 MiB free inside the file: %+v", r)
-			}
-			qemuIO(t, s.uri, "read -P 2 1G 11M", "read -P 1 8200k 8k")
-		})
-	}
+	parallelCases(t, map[string]func(*testing.T) string{"XFS with 16K blocks": newXFS16, "btrfs": newBtrfs}, func(t *testing.T, mount func(*testing.T) string) {
+		dir := mount(t)
+		s := serveOn(t, dir)
+		qemuIO(t, s.uri, "write -P 1 0 32M", "flush", "discard 0 8M")
+		qemuIO(t, s.uri, halves(32*mib, 16*kib)...)
+		s.restart()
+		leaveRoom(t, dir, mib)
+		if r := tryQemuIO(t, s.uri, "write -P 2 1G 11M", "flush"); r.status != 0 {
+			t.Errorf("with 12 MiB free inside the file: %+v", r)
+		}
+		qemuIO(t, s.uri, "read -P 2 1G 11M", "read -P 1 8200k 8k")
+	})
 }
 
 func TestRestartsLeakNothingOnBtrfs(t *testing.T) {
@@ -129,16 +121,16 @@ func TestRewritingFragmentedSpaceKeepsTheFileShort(t *testing.T) {
 	s := serveOn(t, t.TempDir())
 	qemuIO(t, s.uri, append([]string{"write -P 1 0 128M"}, halves(128*mib, 8*kib)...)...)
 	s.restart()
-	before := fileLength(t, s.disk)
+	before := stat(t, s.disk).Size()
 	for round := range int64(20) {
 		qemuIO(t, s.uri, fmt.Sprintf("write -P 2 %d 7680k", gib+round*100*mib), fmt.Sprintf("discard %d 7680k", gib+round*100*mib))
 		awaitCheckpoint(s)
-		if grown := fileLength(t, s.disk) - before; grown > 12*mib {
+		if grown := stat(t, s.disk).Size() - before; grown > 12*mib {
 			t.Fatalf("in round %d, the file has grown by %d MiB", round, grown/mib)
 		}
 	}
 	qemuIO(t, s.uri, "discard 64M 64M")
-	waitFor(t, "the file to shorten", func() bool { return fileLength(t, s.disk) < before-56*mib })
+	waitFor(t, "the file to shorten", func() bool { return stat(t, s.disk).Size() < before-56*mib })
 }
 
 func TestAHostThatLimitsAFilesLength(t *testing.T) {
@@ -203,8 +195,8 @@ func TestARefusedCreateLeavesTheFilesTime(t *testing.T) {
 	must(t, os.WriteFile(file, []byte("mine"), 0o600))
 	must(t, os.Chtimes(file, then, then))
 	refused(t, file, 1, "--force", "create", file, "--size", "1G")
-	if info, err := os.Stat(file); err != nil || !info.ModTime().Equal(then) {
-		t.Errorf("got %v, %v", info, err)
+	if got := stat(t, file).ModTime(); !got.Equal(then) {
+		t.Errorf("the file's time is %v", got)
 	}
 }
 
@@ -220,10 +212,11 @@ func TestAHostThatCannotKeepAFullVolumeWorkingIsNamedAtStart(t *testing.T) {
 		s.stop()
 		return s.disk
 	}
-	for name, c := range map[string]struct {
+	type origin struct {
 		disk   func(*testing.T) string
 		caveat string
-	}{
+	}
+	parallelCases(t, map[string]origin{
 		"made on btrfs":   {func(t *testing.T) string { return create(t, newBtrfs(t)) }, ""},
 		"made on XFS":     {func(t *testing.T) string { return create(t, newXFS(t)) }, ""},
 		"copied to btrfs": {func(t *testing.T) string { return copyTo(t, usedVolume(t), newBtrfs(t), "--sparse=never") }, "attribute C"},
@@ -235,15 +228,12 @@ func TestAHostThatCannotKeepAFullVolumeWorkingIsNamedAtStart(t *testing.T) {
 			return copyTo(t, copyTo(t, create(t, t.TempDir()), t.TempDir(), "--sparse=always"), t.TempDir(), "--sparse=never")
 		}, ""},
 		"zeros made holes": {func(t *testing.T) string { return copyTo(t, create(t, t.TempDir()), t.TempDir(), "--sparse=always") }, "has holes"},
-	} {
-		t.Run(name, func(t *testing.T) {
-			t.Parallel()
-			s := serve(t, c.disk(t))
-			got := runJSON[struct{ Health, Caveat string }](t, thinbdPath(t), "status", s.disk, "--json")
-			warned := strings.Contains(s.log(), "on a full host")
-			if got.Health != "ok" || warned != (c.caveat != "") || warned != (got.Caveat != "") || !strings.Contains(got.Caveat, c.caveat) {
-				t.Errorf("the status has %+v, and the log warned: %v", got, warned)
-			}
-		})
-	}
+	}, func(t *testing.T, c origin) {
+		s := serve(t, c.disk(t))
+		got := runJSON[struct{ Health, Caveat string }](t, thinbdPath(t), "status", s.disk, "--json")
+		warned := strings.Contains(s.log(), "on a full host")
+		if got.Health != "ok" || warned != (c.caveat != "") || warned != (got.Caveat != "") || !strings.Contains(got.Caveat, c.caveat) {
+			t.Errorf("the status has %+v, and the log warned: %v", got, warned)
+		}
+	})
 }

@@ -7,8 +7,19 @@ import (
 	"testing"
 )
 
+func TestEachKernelReadsAndWritesADisk(t *testing.T) {
+	slow(t)
+	parallelCases(t, map[string]string{"oldest": "6.1", "newest": "6.12"}, func(t *testing.T, version string) {
+		s := serve(t, newPath(t), "--size", "1G")
+		qemuIO(t, s.uri, "write -P 7 0 1M")
+		runGuest(t, s, "attach.sh", []string{version}, nil, "NBD_GUEST_KERNEL="+version)
+		qemuIO(t, s.uri, "read -P 7 0 2M", "read -P 0 2M 1M")
+	})
+}
+
 func TestLinuxKeepsExt4AcrossARestart(t *testing.T) {
 	slow(t)
+	t.Parallel()
 	const trimmed = 16 * mib
 	rounds := []string{"512:1", "4096:1", "4096:2"}
 
@@ -46,6 +57,7 @@ func TestLinuxKeepsExt4AcrossARestart(t *testing.T) {
 
 func TestLinuxRecoversFromACrashWithRequestsInFlight(t *testing.T) {
 	slow(t)
+	t.Parallel()
 	s := serve(t, newPath(t), "--size", "1G")
 	runGuest(t, s, "crash.sh", nil, map[string]func(){
 		"pause": func() { must(t, s.cmd.Process.Signal(syscall.SIGSTOP)) },

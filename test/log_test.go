@@ -33,17 +33,8 @@ func fullPipe(t *testing.T) (reader, writer *os.File) {
 // stoppedTerminal returns a terminal whose output is suspended, as by Ctrl-S.
 func stoppedTerminal(t *testing.T) *os.File {
 	t.Helper()
-	master, err := os.OpenFile("/dev/ptmx", os.O_RDWR|unix.O_NOCTTY, 0)
-	must(t, err)
-	t.Cleanup(func() { master.Close() })
-	must(t, unix.IoctlSetPointerInt(int(master.Fd()), unix.TIOCSPTLCK, 0))
-	number, err := unix.IoctlGetUint32(int(master.Fd()), unix.TIOCGPTN)
-	must(t, err)
-	fd, err := unix.Open(fmt.Sprint("/dev/pts/", number), unix.O_RDWR|unix.O_NOCTTY|unix.O_CLOEXEC, 0)
-	must(t, err)
-	terminal := os.NewFile(uintptr(fd), "terminal")
-	t.Cleanup(func() { terminal.Close() })
-	must(t, unix.IoctlSetInt(fd, unix.TCXONC, unix.TCOOFF))
+	_, terminal := openTerminal(t)
+	must(t, unix.IoctlSetInt(int(terminal.Fd()), unix.TCXONC, unix.TCOOFF))
 	return terminal
 }
 
@@ -64,32 +55,29 @@ func serveInto(t *testing.T, stdout, stderr *os.File, disk string, flags ...stri
 }
 
 func TestOutputThatNobodyReadsHoldsNothingUp(t *testing.T) {
-	for name, open := range map[string]func(*testing.T) *os.File{
+	parallelCases(t, map[string]func(*testing.T) *os.File{
 		"full pipe":        func(t *testing.T) *os.File { _, w := fullPipe(t); return w },
 		"closed pipe":      func(t *testing.T) *os.File { r, w := fullPipe(t); r.Close(); return w },
 		"stopped terminal": stoppedTerminal,
-	} {
-		t.Run(name, func(t *testing.T) {
-			t.Parallel()
-			output, disk := open(t), newPath(t)
-			server, uri := serveInto(t, output, output, disk)
-			qemuIO(t, uri, "write -P 7 0 4K", "read -P 7 0 4K")
-			if flags, err := unix.FcntlInt(output.Fd(), unix.F_GETFL, 0); err != nil || flags&unix.O_NONBLOCK != 0 {
-				t.Errorf("the shared descriptor has flags %#o (%v)", flags, err)
-			}
-			must(t, server.Process.Signal(syscall.SIGTERM))
-			must(t, server.Wait())
-			if !inspect(t, disk).Clean {
-				t.Error("the volume was not closed cleanly")
-			}
+	}, func(t *testing.T, open func(*testing.T) *os.File) {
+		output, disk := open(t), newPath(t)
+		server, uri := serveInto(t, output, output, disk)
+		qemuIO(t, uri, "write -P 7 0 4K", "read -P 7 0 4K")
+		if flags, err := unix.FcntlInt(output.Fd(), unix.F_GETFL, 0); err != nil || flags&unix.O_NONBLOCK != 0 {
+			t.Errorf("the shared descriptor has flags %#o (%v)", flags, err)
+		}
+		must(t, server.Process.Signal(syscall.SIGTERM))
+		must(t, server.Wait())
+		if !inspect(t, disk).Clean {
+			t.Error("the volume was not closed cleanly")
+		}
 
-			failing := command(t, thinbdPath(t), "serve", disk, "--size", "2G", "--unix", socketPath(t))
-			failing.Stderr = output
-			if exit, ok := errors.AsType[*exec.ExitError](failing.Run()); !ok || exit.ExitCode() != 1 {
-				t.Errorf("a server that cannot start ended with %v", failing.ProcessState)
-			}
-		})
-	}
+		failing := command(t, thinbdPath(t), "serve", disk, "--size", "2G", "--unix", socketPath(t))
+		failing.Stderr = output
+		if exit, ok := errors.AsType[*exec.ExitError](failing.Run()); !ok || exit.ExitCode() != 1 {
+			t.Errorf("a server that cannot start ended with %v", failing.ProcessState)
+		}
+	})
 }
 
 func TestAReaderThatComesBackIsToldWhatItMissed(t *testing.T) {

@@ -1,6 +1,10 @@
 // Package test drives the thinbd binary from outside, with the clients that
 // people use: the Linux kernel, fio, libnbd and QEMU. A test skips if its tools
 // are missing; scripts/test installs them. The slow ones skip under -short.
+//
+// Tests that take long run in parallel. Those that count memory, extents or cache
+// hits do not, nor do those that look for the only server in the runtime folder.
+// On a busy machine, give go test the -timeout that scripts/test does.
 package test
 
 import (
@@ -91,5 +95,16 @@ func slow(t *testing.T) {
 	t.Helper()
 	if testing.Short() {
 		t.Skip("too slow for -short")
+	}
+}
+
+// parallelCases runs a subtest for each case, beside each other and beside other tests.
+func parallelCases[Case any](t *testing.T, cases map[string]Case, test func(*testing.T, Case)) {
+	t.Parallel()
+	for name, c := range cases {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			test(t, c)
+		})
 	}
 }

@@ -4,7 +4,6 @@ import (
 	"flag"
 	"fmt"
 	"io"
-	"os"
 	"path/filepath"
 	"strings"
 	"testing"
@@ -18,6 +17,7 @@ var (
 // The guest has CAP_SYS_RESOURCE, which the host may not grant even to root.
 func TestServerIsAnIOFlusherOnItsClientsHost(t *testing.T) {
 	slow(t)
+	t.Parallel()
 	guest := guestCommand(t, "-", "reclaim.sh", fmt.Sprint(*reclaimMiB), fmt.Sprint("--direct=", *reclaimDirect))
 	files, disk := t.TempDir(), newPath(t)
 	run(t, "install", "-D", thinbdPath(t), filepath.Join(files, "usr/bin/thinbd"))
@@ -25,7 +25,7 @@ func TestServerIsAnIOFlusherOnItsClientsHost(t *testing.T) {
 	run(t, "install", "/usr/bin/cmp", filepath.Join(files, "usr/bin")) // many times as fast as busybox's
 	run(t, "mkfs.ext4", "-q", "-E", "lazy_journal_init", disk, fmt.Sprintf("%dM", 256+2**reclaimMiB))
 
-	guest.Env = append(os.Environ(), "NBD_GUEST_MEMORY=384", "NBD_GUEST_FILES="+files, "NBD_GUEST_DISK="+disk)
+	guest.Env = append(guest.Env, "NBD_GUEST_MEMORY=384", "NBD_GUEST_FILES="+files, "NBD_GUEST_DISK="+disk)
 	var output strings.Builder
 	guest.Stdout = io.MultiWriter(&output, t.Output())
 	guest.Stderr = guest.Stdout

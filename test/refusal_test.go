@@ -64,9 +64,7 @@ func TestRefusesWhatIsNoVolume(t *testing.T) {
 
 func TestRefusesATruncatedVolume(t *testing.T) {
 	file := usedVolume(t)
-	info, err := os.Stat(file)
-	must(t, err)
-	for _, size := range []int64{info.Size() / 2, 2 * blockSize, 100} {
+	for _, size := range []int64{stat(t, file).Size() / 2, 2 * blockSize, 100} {
 		must(t, os.Truncate(file, size))
 		refusedByAll(t, file, "truncated")
 	}

@@ -47,8 +47,7 @@ func TestServeCreatesAThinDisk(t *testing.T) {
 		t.Error("the log has colour, though it goes to a file")
 	}
 
-	file, err := os.Stat(s.disk)
-	must(t, err)
+	file := stat(t, s.disk)
 	if taken := hostBytes(t, s.disk); taken > 64*mib || file.Size() > 64*mib {
 		t.Errorf("the file takes %d bytes and is %d long; want at most 64 MiB", taken, file.Size())
 	}
@@ -62,26 +61,25 @@ func TestServeCreatesAThinDisk(t *testing.T) {
 }
 
 func TestSignalsStopCleanly(t *testing.T) {
-	for _, signal := range []syscall.Signal{syscall.SIGINT, syscall.SIGTERM, syscall.SIGQUIT, syscall.SIGHUP} {
-		t.Run(signal.String(), func(t *testing.T) {
-			s := serveUnder(t, []string{"env", "--default-signal"}, newPath(t), "--size", "1G")
-			qemuIO(t, s.uri, "write -P 7 1000 5000")
-			stalled, err := net.Dial("unix", s.socket)
-			must(t, err)
-			defer stalled.Close()
-			startLoad(t, s, 512*mib, 512*mib)
+	signals := map[string]syscall.Signal{"INT": syscall.SIGINT, "TERM": syscall.SIGTERM, "QUIT": syscall.SIGQUIT, "HUP": syscall.SIGHUP}
+	parallelCases(t, signals, func(t *testing.T, signal syscall.Signal) {
+		s := serveUnder(t, []string{"env", "--default-signal"}, newPath(t), "--size", "1G")
+		qemuIO(t, s.uri, "write -P 7 1000 5000")
+		stalled, err := net.Dial("unix", s.socket)
+		must(t, err)
+		defer stalled.Close()
+		startLoad(t, s, 512*mib, 512*mib)
 
-			s.stopWith(signal)
-			if _, err := os.Lstat(s.socket); !errors.Is(err, fs.ErrNotExist) {
-				t.Errorf("the socket was left behind: %v", err)
-			}
-			if !inspect(t, s.disk).Clean {
-				t.Error("the volume was not closed cleanly")
-			}
-			s.start()
-			qemuIO(t, s.uri, "read -P 0 0 1000", "read -P 7 1000 5000", "read -P 0 6000 1M")
-		})
-	}
+		s.stopWith(signal)
+		if _, err := os.Lstat(s.socket); !errors.Is(err, fs.ErrNotExist) {
+			t.Errorf("the socket was left behind: %v", err)
+		}
+		if !inspect(t, s.disk).Clean {
+			t.Error("the volume was not closed cleanly")
+		}
+		s.start()
+		qemuIO(t, s.uri, "read -P 0 0 1000", "read -P 7 1000 5000", "read -P 0 6000 1M")
+	})
 }
 
 func TestEveryPrintedURIReachesTheExport(t *testing.T) {

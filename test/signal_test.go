@@ -32,16 +32,19 @@ func descriptorsOf(t *testing.T, process *os.Process) []string {
 	return links
 }
 
+// descriptorsOn returns those of them that lead to the file at path.
+func descriptorsOn(t *testing.T, process *os.Process, path string) []string {
+	t.Helper()
+	want := stat(t, path)
+	return slices.DeleteFunc(descriptorsOf(t, process), func(link string) bool {
+		got, err := os.Stat(link)
+		return err != nil || !os.SameFile(got, want)
+	})
+}
+
 func waitUntilOpen(t *testing.T, process *os.Process, path string) {
 	t.Helper()
-	want, err := os.Stat(path)
-	must(t, err)
-	waitFor(t, "the server to open "+path, func() bool {
-		return slices.ContainsFunc(descriptorsOf(t, process), func(link string) bool {
-			got, err := os.Stat(link)
-			return err == nil && os.SameFile(got, want)
-		})
-	})
+	waitFor(t, "thinbd to open "+path, func() bool { return len(descriptorsOn(t, process, path)) > 0 })
 }
 
 func TestAStopDuringTheStartCreatesNothing(t *testing.T) {

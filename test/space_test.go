@@ -30,39 +30,37 @@ func TestWritingInOrderMakesFewExtents(t *testing.T) {
 }
 
 func TestScatteredWritesTakeTheirOwnSizeUntilTrimmed(t *testing.T) {
-	for name, write := range map[string]func(t *testing.T, uri string){
+	parallelCases(t, map[string]func(t *testing.T, uri string){
 		"fio": func(t *testing.T, uri string) {
 			fio(t, uri, "--rw=randwrite", "--bs=4k", "--iodepth=32", "--size=1t", "--io_size=64m", "--random_generator=lfsr")
 		},
 		"nbdcopy": func(t *testing.T, uri string) {
 			run(t, "nbdcopy", sparseImage(t, gib, blockSize, 64*kib), uri)
 		},
-	} {
-		t.Run(name, func(t *testing.T) {
-			s := serve(t, newPath(t), "--size", "1T")
-			empty := hostBytes(t, s.disk)
-			write(t, s.uri)
-			s.stop()
-			if got := inspect(t, s.disk); got.MappedBytes != 64*mib || got.Extents < 16000 {
-				t.Errorf("want 64 MiB mapped in scattered blocks, got %+v", got)
-			}
-			grown := hostBytes(t, s.disk) - empty
-			t.Logf("the file grew by %d KiB from %d KiB", grown/kib, empty/kib)
-			if grown < 64*mib-metadataSlack || grown > 64*mib+metadataSlack {
-				t.Errorf("the file grew by %d bytes, want about 64 MiB", grown)
-			}
+	}, func(t *testing.T, write func(*testing.T, string)) {
+		s := serve(t, newPath(t), "--size", "1T")
+		empty := hostBytes(t, s.disk)
+		write(t, s.uri)
+		s.stop()
+		if got := inspect(t, s.disk); got.MappedBytes != 64*mib || got.Extents < 16000 {
+			t.Errorf("want 64 MiB mapped in scattered blocks, got %+v", got)
+		}
+		grown := hostBytes(t, s.disk) - empty
+		t.Logf("the file grew by %d KiB from %d KiB", grown/kib, empty/kib)
+		if grown < 64*mib-metadataSlack || grown > 64*mib+metadataSlack {
+			t.Errorf("the file grew by %d bytes, want about 64 MiB", grown)
+		}
 
-			s.start()
-			fio(t, s.uri, "--rw=trim", "--bs=1g", "--size=1t")
-			waitFor(t, "the running server to give the space back", func() bool {
-				return hostBytes(t, s.disk) <= empty+metadataSlack
-			})
-			s.stop()
-			if got := inspect(t, s.disk); got.MappedBytes != 0 || got.Extents != 0 {
-				t.Errorf("after a trim of everything: %+v", got)
-			}
+		s.start()
+		fio(t, s.uri, "--rw=trim", "--bs=1g", "--size=1t")
+		waitFor(t, "the running server to give the space back", func() bool {
+			return hostBytes(t, s.disk) <= empty+metadataSlack
 		})
-	}
+		s.stop()
+		if got := inspect(t, s.disk); got.MappedBytes != 0 || got.Extents != 0 {
+			t.Errorf("after a trim of everything: %+v", got)
+		}
+	})
 }
 
 func TestDetectZeroesFreesWhatIsWrittenWithZeros(t *testing.T) {

@@ -20,7 +20,7 @@ type recentLoad struct {
 
 func TestRecentFiguresForgetAnEarlierLoad(t *testing.T) {
 	slow(t)
-	t.Parallel()
+	t.Parallel() // Its hits follow from its own requests alone.
 	disk, from := fragmentedVolume(t, 4*gib, mib)
 	s := serve(t, disk, "--cache", "256K")
 	read := func() {

@@ -15,10 +15,9 @@ func TestUnitsPassVerify(t *testing.T) {
 	dir := t.TempDir()
 	args := []string{"verify", "--man=no"}
 	for _, kind := range []string{"service", "socket"} {
-		unit, err := os.ReadFile(checkoutPath(t, "configs/thinbd@."+kind))
-		must(t, err)
+		unit := readFile(t, checkoutPath(t, "configs/thinbd@."+kind))
 		// The program has to exist.
-		text := strings.ReplaceAll(string(unit), "/usr/bin/thinbd", thinbdPath(t))
+		text := strings.ReplaceAll(unit, "/usr/bin/thinbd", thinbdPath(t))
 		must(t, os.WriteFile(filepath.Join(dir, "thinbd@."+kind), []byte(text), 0o644))
 		args = append(args, filepath.Join(dir, "thinbd@disk."+kind))
 	}
@@ -53,7 +52,7 @@ func TestServesAsAUnit(t *testing.T) {
 	manager, err := net.ListenPacket("unixgram", notices)
 	must(t, err)
 	defer manager.Close()
-	must(t, manager.SetDeadline(time.Now().Add(time.Minute)))
+	must(t, manager.SetDeadline(time.Now().Add(patience)))
 	expect := func(want string) {
 		t.Helper()
 		notice := make([]byte, 256)

@@ -16,14 +16,12 @@ type pki string
 func newPKI(t *testing.T) pki {
 	t.Helper()
 	needTools(t, "openssl")
-	manual, err := os.ReadFile("../docs/protocol.md")
-	must(t, err)
-	commands := regexp.MustCompile("(?s)```sh\n(mkdir -m 700 pki.*?)```").FindSubmatch(manual)
+	commands := regexp.MustCompile("(?s)```sh\n(mkdir -m 700 pki.*?)```").FindStringSubmatch(readFile(t, "../docs/protocol.md"))
 	if commands == nil {
 		t.Fatal("the manual does not say how to make certificates")
 	}
 	dir := t.TempDir()
-	run(t, "sh", "-ec", "cd \"$0\"\n"+string(commands[1]), dir)
+	run(t, "sh", "-ec", "cd \"$0\"\n"+commands[1], dir)
 	return pki(filepath.Join(dir, "pki"))
 }
 
@@ -108,12 +106,7 @@ func TestBadTLSFlagsTouchNothing(t *testing.T) {
 		{append(p.serverFlags(), "--tls-ca", key), 1, "no PEM certificate"},
 	} {
 		disk := newPath(t)
-		r := try(t, thinbdPath(t), append([]string{"serve", disk, "--size", "1M", "--unix", socketPath(t)}, tt.flags...)...)
-		if r.status != tt.status || !strings.Contains(r.stderr, tt.cause) {
-			t.Errorf("%q: %+v", tt.flags, r)
-		}
-		if left, err := os.ReadDir(filepath.Dir(disk)); err != nil || len(left) > 0 {
-			t.Errorf("%q left %v (%v)", tt.flags, left, err)
-		}
+		failsWith(t, tt.status, tt.cause, append([]string{"serve", disk, "--size", "1M", "--unix", socketPath(t)}, tt.flags...)...)
+		assertEmpty(t, filepath.Dir(disk))
 	}
 }
