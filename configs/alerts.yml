@@ -66,12 +66,12 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} serves a file that was deleted, moved or replaced. Do not stop it before you have read 'A deleted or moved file' in operations.md."
 
-      - alert: ThinbdBackingStoreFailing
+      - alert: ThinbdHostFailing
         expr: thinbd_volume_problem{cause="io_error"} == 1
         labels:
           severity: critical
         annotations:
-          summary: "{{ $labels.instance }} cannot read or write its backing store. Look at the host's kernel log."
+          summary: "{{ $labels.instance }} cannot read or write its volume. Look at the kernel log."
 
       - alert: ThinbdChangesMissing
         expr: thinbd_volume_problem{cause="changes_missing"} == 1
@@ -101,7 +101,7 @@ groups:
         labels:
           severity: warning
         annotations:
-          summary: "{{ $labels.instance }} cannot write back its map in time. Look at the backing store."
+          summary: "{{ $labels.instance }} cannot write back its map in time. Look at the host."
 
       # A nearly idle disk may miss every time, and a larger cache cannot help if the map fits.
       - alert: ThinbdMissRatioHigh

@@ -8,7 +8,7 @@ import (
 	"testing"
 )
 
-// crampedSize is the size of a disk whose backing store holds under half of it.
+// crampedSize is the size of a disk whose host holds under half of it.
 const crampedSize = 48 * mib
 
 // cramped is a served disk that is filled from the front, every other block.

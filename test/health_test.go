@@ -125,7 +125,7 @@ func TestADeviceThatFailsEveryReadIsNotHealthy(t *testing.T) {
 
 		run(t, "xfs_io", "-x", "-c", "shutdown", filepath.Dir(file))
 		try(t, "qemu-io", "--read-only", "--format=raw", s.uri, "-c", request) // a flush would fail the volume
-		waitFor(t, "the log to name the cause", func() bool { return strings.Contains(s.log(), "the backing store is failing") })
+		waitFor(t, "the log to name the cause", func() bool { return strings.Contains(s.log(), "the host is failing") })
 		awaitHealth(s, "degraded", "input/output error")
 	})
 }

@@ -10,7 +10,7 @@ import (
 var ErrCapacity = store.ErrCapacity
 
 // SetCapacity sets the most bytes that the volume may take,
-// rounded down to blocks, durably. With 0, a file has no cap and a device its
+// rounded down to blocks, durably. With 0, a file has no limit and a device its
 // present size. A crash leaves the old capacity or the new one.
 //
 // It refuses to go below what is used, and on a device, below the last block

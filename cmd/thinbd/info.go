@@ -68,7 +68,7 @@ func readInfo(ctx context.Context, server serverChoice) (control.Info, *control.
 }
 
 func printInfo(w io.Writer, path string, s control.Info, served bool) error {
-	capacity := "no cap"
+	capacity := "no limit"
 	if s.CapacityBytes != 0 {
 		capacity = bytesize.Exact(s.CapacityBytes)
 	}

@@ -29,7 +29,7 @@ func (f *serveFlags) register(flags *pflag.FlagSet) {
 	registerSizes(flags, &f.Sizes)
 	flags.StringVar(&f.Listen, "listen", "", "serve on TCP at `HOST:PORT` (default "+daemon.DefaultListen+", unless --unix is given)")
 	flags.StringVar(&f.Unix, "unix", "", "serve on a unix socket at `PATH`")
-	flags.Var((*durationFlag)(&f.KeepAlive), "keepalive", "drop an idle TCP client whose host has not answered for this `DURATION`; 0 never does")
+	flags.Var((*durationFlag)(&f.KeepAlive), "keepalive", "drop an idle TCP client whose machine has not answered for this `DURATION`; 0 never does")
 	flags.StringVar(&f.Name, "name", "", "the export's `NAME`; the empty name and \"default\" always reach it too")
 	flags.BoolVar(&v.ReadOnly, "read-only", false, "refuse writes, and never write to FILE")
 	flags.BoolVar(&v.Direct, "direct", false, "bypass the host's page cache, with O_DIRECT")

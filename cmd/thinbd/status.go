@@ -95,7 +95,7 @@ func statusScreen(s control.Status, now time.Time, colour bool) string {
 	b.line("Size", bytesize.Format(s.SizeBytes))
 	b.share("Mapped", bytesize.Format(s.MappedBytes), s.MappedBytes, s.SizeBytes, "of the disk")
 	if s.CapacityBytes > 0 {
-		b.share("Used", bytesize.Format(s.UsedBytes), s.UsedBytes, s.CapacityBytes, "of the cap of "+bytesize.Format(s.CapacityBytes))
+		b.share("Used", bytesize.Format(s.UsedBytes), s.UsedBytes, s.CapacityBytes, "of the capacity of "+bytesize.Format(s.CapacityBytes))
 	}
 	b.line("On host", bytesize.Format(s.HostBytes))
 

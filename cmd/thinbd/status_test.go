@@ -34,7 +34,7 @@ Waiting    2 writes
 
 Size       1 TiB
 Mapped     96 GiB      [#...................]   9.3% of the disk
-Used       97 GiB      [###################.]  97.0% of the cap of 100 GiB
+Used       97 GiB      [###################.]  97.0% of the capacity of 100 GiB
 On host    98 GiB
 
 Map        128 MiB     5000000 extents

@@ -47,7 +47,7 @@ func (c *Client) Grow(ctx context.Context, size int64) (Status, error) {
 	return c.putSize(ctx, sizeRoute, size)
 }
 
-// SetCapacity caps the volume's space, or with 0 removes the cap, and returns
+// SetCapacity limits the volume's space, or with 0 removes the limit, and returns
 // once that is durable.
 func (c *Client) SetCapacity(ctx context.Context, size int64) (Status, error) {
 	return c.putSize(ctx, capacityRoute, size)

@@ -1,7 +1,9 @@
 package shareddata
 
 import (
+	"errors"
 	"fmt"
+	"io/fs"
 	"os"
 	"strings"
 	"testing"
@@ -22,8 +24,10 @@ type Row struct {
 // Reference returns the rows of reference.tsv, which lies with the traces.
 func Reference(tb testing.TB) (rows []Row) {
 	tb.Helper()
-	text, err := os.ReadFile(Path(tb, "reference.tsv"))
-	if err != nil {
+	text, err := os.ReadFile(locate(tb, "reference.tsv"))
+	if errors.Is(err, fs.ErrNotExist) {
+		tb.Skipf("needs reference.tsv in the folder that %s names (see docs/traces.md)", variable)
+	} else if err != nil {
 		tb.Fatal(err)
 	}
 	_, body, _ := strings.Cut(string(text), "\n")

@@ -19,17 +19,21 @@ const variable = "THINBD_TRACES"
 // top of the checkout, since each package's tests run in a folder of their own.
 func Path(tb testing.TB, name string) string {
 	tb.Helper()
-	named := os.Getenv(variable)
-	path := filepath.Join(cmp.Or(named, "../shared/traces"), name)
-	if !filepath.IsAbs(path) {
-		path = filepath.Join(moduleRoot(tb), path)
-	}
+	named, path := os.Getenv(variable), locate(tb, name)
 	if _, err := os.Stat(path); named == "" && errors.Is(err, fs.ErrNotExist) {
 		tb.Skipf("needs %s: set %s to the folder of the public traces (see docs/traces.md)", name, variable)
 	} else if err != nil {
 		tb.Fatalf("%s=%s: %v (see docs/traces.md)", variable, named, err)
 	}
 	return path
+}
+
+func locate(tb testing.TB, name string) string {
+	path := filepath.Join(cmp.Or(os.Getenv(variable), "../shared/traces"), name)
+	if filepath.IsAbs(path) {
+		return path
+	}
+	return filepath.Join(moduleRoot(tb), path)
 }
 
 func moduleRoot(tb testing.TB) string {

@@ -94,13 +94,13 @@ tests:
           - exp_labels: {instance: misplaced, cause: misplaced, severity: critical}
             exp_annotations: {summary: "misplaced serves a file that was deleted, moved or replaced. Do not stop it before you have read 'A deleted or moved file' in operations.md."}
       - {alertname: ThinbdFileMisplaced, eval_time: 9m, exp_alerts: []}
-      - {alertname: ThinbdBackingStoreFailing, eval_time: 1m, exp_alerts: []}
-      - alertname: ThinbdBackingStoreFailing
+      - {alertname: ThinbdHostFailing, eval_time: 1m, exp_alerts: []}
+      - alertname: ThinbdHostFailing
         eval_time: 2m
         exp_alerts:
           - exp_labels: {instance: io_error, cause: io_error, severity: critical}
-            exp_annotations: {summary: "io_error cannot read or write its backing store. Look at the host's kernel log."}
-      - {alertname: ThinbdBackingStoreFailing, eval_time: 9m, exp_alerts: []}
+            exp_annotations: {summary: "io_error cannot read or write its volume. Look at the kernel log."}
+      - {alertname: ThinbdHostFailing, eval_time: 9m, exp_alerts: []}
       - {alertname: ThinbdChangesMissing, eval_time: 1m, exp_alerts: []}
       - alertname: ThinbdChangesMissing
         eval_time: 2m
@@ -148,7 +148,7 @@ tests:
         eval_time: 5m
         exp_alerts:
           - exp_labels: {instance: stuck, severity: warning}
-            exp_annotations: {summary: "stuck cannot write back its map in time. Look at the backing store."}
+            exp_annotations: {summary: "stuck cannot write back its map in time. Look at the host."}
   - name: miss ratio
     interval: 1m
     input_series:
