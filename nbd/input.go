@@ -4,14 +4,8 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"runtime"
 	"time"
 )
-
-// yieldPeriod is below the 10 ms after which the runtime takes a goroutine that
-// never yields for a hog. It then watches it closely, with thousands of
-// wake-ups a second.
-const yieldPeriod = 6 * time.Millisecond
 
 // input parses a connection's stream of requests. Unlike a bufio.Reader it
 // keeps long payloads out of its buffer, so that they are not copied.
@@ -23,17 +17,12 @@ type input struct {
 	bulk   bool   // the last request had a long payload, so the next may too
 
 	arrived time.Duration // the clock when unread was received
-	yielded time.Duration // and when the reader last let the scheduler run
 }
 
 // next returns the next request's header, or io.EOF if the client closed the
 // connection between requests.
 func (in *input) next() (header, error) {
 	for len(in.unread) < requestHeaderSize {
-		if in.arrived-in.yielded > yieldPeriod {
-			in.yielded = in.arrived
-			runtime.Gosched()
-		}
 		have, limit := copy(in.buf, in.unread), len(in.buf)
 		if in.bulk {
 			limit = requestHeaderSize

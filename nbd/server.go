@@ -88,7 +88,7 @@ func NewServer(b Backend, opts Options) (*Server, error) {
 	}
 	return &Server{
 		export:      newExport(b, opts),
-		tls:         withFullRecords(opts.TLS),
+		tls:         opts.TLS.Clone(),
 		pool:        pool{size: poolSize},
 		room:        waitingRoom{limit: opts.FullWait, payloads: pool{size: waitingSize}, turn: make(chan struct{}, 1)},
 		workerSlots: make(chan struct{}, maxWorkers),

@@ -14,15 +14,6 @@ const recordSize = 16 << 10
 
 var errTLSRequired = errors.New("this server requires TLS")
 
-// withFullRecords turns off the small first records that suit web pages.
-func withFullRecords(config *tls.Config) *tls.Config {
-	if config != nil {
-		config = config.Clone()
-		config.DynamicRecordSizingDisabled = true
-	}
-	return config
-}
-
 // startTLS answers STARTTLS. There is nothing to forget: no other option is
 // accepted before it, and no input is buffered.
 func (h *handshake) startTLS(data []byte) error {
