@@ -29,11 +29,7 @@ func (f *hostFile) lock(readOnly bool) error {
 	}
 	// Whoever held the lock before may have removed the file, and what is
 	// written to it would be lost.
-	own, err := f.file.Stat()
-	if err != nil {
-		return withoutPath(err)
-	}
-	if named, err := os.Stat(f.file.Name()); err != nil || !os.SameFile(own, named) {
+	if f.Misplaced() != nil {
 		return errors.New("it was removed or replaced while it was being opened")
 	}
 	return nil

@@ -56,7 +56,7 @@ func TestAFileRemovedBeforeItIsLockedIsRefused(t *testing.T) {
 	must(t, err)
 	defer file.Close()
 	must(t, os.Remove(file.Name()))
-	f := &hostFile{file: file, fd: int(file.Fd())}
+	f := &hostFile{file: file, fd: int(file.Fd()), path: file.Name()}
 	if err := f.lock(false); err == nil || !strings.Contains(err.Error(), "removed") {
 		t.Errorf("got %v", err)
 	}

@@ -24,6 +24,17 @@ func TestSignalsThatLeaveItServing(t *testing.T) {
 	}
 }
 
+func TestSignalsThatStandForACrash(t *testing.T) {
+	for _, signal := range []syscall.Signal{syscall.SIGABRT, syscall.SIGSEGV} {
+		s := serve(t, newPath(t), "--size", "1G")
+		must(t, s.cmd.Process.Signal(signal))
+		<-s.exited
+		if end := s.cmd.ProcessState.String(); !strings.Contains(end, "aborted") || !strings.Contains(s.log(), "panic: signal: "+signal.String()) {
+			t.Errorf("after %v: %s, and:\n%s", signal, end, s.log())
+		}
+	}
+}
+
 // descriptorsOf returns the links in /proc to what a process has open.
 func descriptorsOf(t *testing.T, process *os.Process) []string {
 	t.Helper()

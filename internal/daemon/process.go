@@ -34,10 +34,10 @@ func abortOnCrash() {
 		debug.SetTraceback("crash")
 		_ = unix.Setrlimit(unix.RLIMIT_CORE, &unix.Rlimit{Cur: 1, Max: 1}) // fails only under a hard limit of 0
 	}
-	// Left to the runtime, SIGABRT would now take 10 s: it asks each thread for
-	// its stack with SIGQUIT, which catchSignals takes.
+	// Left to the runtime, a signal that stands for a crash would now take 10 s: it
+	// asks each thread for its stack with SIGQUIT, which catchSignals takes.
 	aborts := make(chan os.Signal, 1)
-	signal.Notify(aborts, syscall.SIGABRT)
+	signal.Notify(aborts, syscall.SIGABRT, syscall.SIGSEGV, syscall.SIGBUS, syscall.SIGILL, syscall.SIGTRAP, syscall.SIGSYS)
 	go func() { panic(fmt.Sprint("signal: ", <-aborts)) }()
 }
 

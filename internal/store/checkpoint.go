@@ -76,7 +76,7 @@ func (s *Store) Commit(cp *Checkpoint) error {
 		return err
 	}
 
-	// 2. Replace the superblocks in turn, so that a cut can tear only one. They
+	// 2. Replace the superblocks in turn, so that a power cut can tear only one. They
 	// are the only sign of a file that was overwritten, so look at them first.
 	s.superMu.Lock()
 	defer s.superMu.Unlock()

@@ -2,7 +2,6 @@ package store
 
 import (
 	"cmp"
-	"crypto/rand"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -32,40 +31,34 @@ func Create(path string, layout Layout, force bool) error {
 
 func createFile(path string, layout Layout) error {
 	folder, _ := filepath.Split(path) // Dir would drop "link/..", which the kernel follows
-	dir, err := unix.Open(cmp.Or(folder, "."), unix.O_RDONLY|unix.O_CLOEXEC, 0)
+	dir, err := os.Open(cmp.Or(folder, "."))
 	if err != nil {
-		return err
+		return errors.Unwrap(err) // callers name the file themselves
 	}
-	defer unix.Close(dir)
+	defer dir.Close()
 	if amongDevices(dir) {
 		return errors.New("no such device, and a file made among the devices would be lost at the next boot")
 	}
-	tmp := folder + ".thinbd-new-" + rand.Text()
-	fd, err := createEmpty(tmp)
+	tmp, err := os.CreateTemp(dir.Name(), ".thinbd-new-*") // mode 0600
 	if err != nil {
-		return err
+		return errors.Unwrap(err)
 	}
-	defer os.Remove(tmp)
-	if err := unix.Close(fd); err != nil {
+	defer os.Remove(tmp.Name())
+	if err := tmp.Close(); err != nil {
 		return err
 	}
 
-	dev, err := backing.OpenFile(tmp, backing.FileOptions{})
+	dev, err := backing.OpenFile(tmp.Name(), backing.FileOptions{})
 	if err != nil {
 		return err
 	}
 	if err := errors.Join(Format(dev, layout, false), dev.Close()); err != nil {
 		return err
 	}
-	if err := publish(tmp, path); err != nil {
+	if err := publish(tmp.Name(), path); err != nil {
 		return fmt.Errorf("give the new file its name: %w", err)
 	}
-	return os.NewSyscallError("fsync", unix.Fsync(dir))
-}
-
-// createEmpty leaves the path out of its error, as callers name the file themselves.
-func createEmpty(path string) (fd int, err error) {
-	return unix.Open(path, unix.O_WRONLY|unix.O_CREAT|unix.O_EXCL|unix.O_CLOEXEC, 0o600)
+	return dir.Sync()
 }
 
 // publish renames a file, and never replaces another.
@@ -77,7 +70,7 @@ func publish(from, to string) error {
 	// NFS and FUSE may lack that flag, and exFAT has no links either. So claim
 	// the name with an empty file, which a crash may leave, and Create accepts.
 	// Its lock keeps another Create from filling it meanwhile.
-	fd, err := createEmpty(to)
+	fd, err := unix.Open(to, unix.O_WRONLY|unix.O_CREAT|unix.O_EXCL|unix.O_CLOEXEC, 0o600)
 	if err != nil {
 		return err
 	}
@@ -94,9 +87,9 @@ func publish(from, to string) error {
 
 // amongDevices reports whether dir is on the file system mounted at /dev, which
 // is kept in memory.
-func amongDevices(dir int) bool {
+func amongDevices(dir *os.File) bool {
 	var own, devices, root unix.Stat_t
-	return unix.Fstat(dir, &own) == nil && unix.Stat("/dev", &devices) == nil && unix.Stat("/", &root) == nil &&
+	return unix.Fstat(int(dir.Fd()), &own) == nil && unix.Stat("/dev", &devices) == nil && unix.Stat("/", &root) == nil &&
 		own.Dev == devices.Dev && own.Dev != root.Dev
 }
 

@@ -34,14 +34,15 @@
 //	└─ Commit                                               Commit ────────┘
 //
 // So a block that a trim or a change of the map lets go of is used again only
-// after the next checkpoint has been committed. Until then the previous
+// after a later Cut has been committed. Until then the previous
 // checkpoint, from which a recovery would start, still points to it.
 //
-// The reserved, retired and releasing blocks on the right are the reserve. The host has really allocated its blocks,
-// so that a full host cannot stop a trim, a checkpoint or a recovery.
+// The reserve is the reserved blocks, and the retired and releasing ones that
+// were metadata. The host has really allocated its blocks, so that a full host
+// cannot stop a trim, a checkpoint or a recovery.
 //
 // Three sets cut across the states. A block is taken unless it is free. It is
-// used if it is data or on the right-hand side; the space map records that set.
+// used if it is data, metadata or in the reserve; the space map records that set.
 // A free block is unpunched from its Commit until it is allocated again, or
 // Reclaim offers its space to the host.
 package store

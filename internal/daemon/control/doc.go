@@ -9,7 +9,8 @@
 //     add the method to [Volume]; any other part of the server is a field of API,
 //     which internal/daemon/http.go fills in.
 //  2. In client.go, give [Client] a method that calls it, for a command in
-//     cmd/thinbd to use.
+//     cmd/thinbd to use. A new type of reply joins the lists of types on reply
+//     in api.go and on call in client.go.
 //  3. Test it in api_test.go, and describe it in docs/control.md. A new JSON
 //     field must be listed in test/testdata/promised.txt.
 package control
