@@ -97,6 +97,7 @@ func TestPlaintextAfterStartTLSIsNotObeyed(t *testing.T) {
 func TestTLSRepliesShareRecords(t *testing.T) {
 	const requests, recordOverhead = 2 * batchReplies, 22
 	server, config := testTLS(t)
+	server.DynamicRecordSizingDisabled = true // or a connection's first records are small
 	c := serve(t, fullDisk{newMemDisk(512)}, Options{TLS: server}).greet(flagFixedNewstyle)
 	raw := c.startTLS(config)
 	c.info(optGo, "")
