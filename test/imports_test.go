@@ -21,6 +21,7 @@ var floors = []struct {
 	folder    string
 	ignorance []string // not even through another package
 }{
+	{"packaging", nil}, // its file stands in for a program's main.go
 	{"cmd", nil},
 	{"internal/daemon", []string{"github.com/spf13/cobra"}},
 	{"internal/sim", []string{"volume", "nbd"}},
