@@ -20,8 +20,8 @@ import (
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
-// patience only turns a hang into a failure.
-const patience = 30 * time.Second
+// patience only turns a hang into a failure. The race detector on a busy machine needs much of it.
+const patience = 3 * time.Minute
 
 func must(t testing.TB, err error) {
 	t.Helper()
