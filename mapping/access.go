@@ -9,7 +9,7 @@ type LeafAccess struct {
 
 // report follows each successful Lookup or Get in the cache, while n cannot change.
 func (t *Tree) report(r ref, n node, write bool) {
-	if t.onLeaf != nil && r.level == 0 {
-		t.onLeaf(LeafAccess{n.id(), r.parent, write})
+	if t.forest.onLeaf != nil && r.level == 0 {
+		t.forest.onLeaf(LeafAccess{n.id(), r.parent, write})
 	}
 }

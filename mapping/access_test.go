@@ -13,7 +13,7 @@ import (
 func TestReportsWhatTheCacheCounts(t *testing.T) {
 	r, base := newRig(t, 8), seed.Pick(t)
 	var reports atomic.Uint64
-	r.onLeaf = func(LeafAccess) { reports.Add(1) }
+	r.forest.onLeaf = func(LeafAccess) { reports.Add(1) }
 	for round := range uint64(4) {
 		var users sync.WaitGroup
 		for user := range uint64(3) {
@@ -42,7 +42,7 @@ func TestReportsWhatTheCacheCounts(t *testing.T) {
 		commit()
 		r.extents(r.Tree)
 	}
-	s := r.cache.Stats()
+	s := r.forest.cache.Stats()
 	if hits, misses := s.Hits[Leaves], s.Misses[Leaves]; reports.Load() != hits+misses || misses == 0 {
 		t.Errorf("%d reports of %d hits and %d misses", reports.Load(), hits, misses)
 	}
@@ -55,7 +55,7 @@ func TestALeafKeepsItsIDWhenItMoves(t *testing.T) {
 	}
 	var got []LeafAccess
 	look := func(lbn LBN) {
-		r.onLeaf = func(a LeafAccess) { got = append(got, a) }
+		r.forest.onLeaf = func(a LeafAccess) { got = append(got, a) }
 		_, err := r.Lookup(lbn, 1)
 		r.must(err)
 	}

@@ -1,80 +1,124 @@
 package mapping
 
-// A step that changes the tree calls prepare, then create for any new page.
-// Only those can fail, and they change nothing. It then calls own, and edits.
+// A step that changes the tree calls begin, then create for any new page. Only
+// those can fail, and they leave the tree's content as it was. It then edits.
 
-// prepare checks that the path from the root down to level can change now.
-func (o *op) prepare(level int) error {
-	for l := level; l < int(o.head.Height); l++ {
+// begin has the store admit a step, and makes the path from the root down to
+// level ready to change in place. An optional step is as in [Change].
+func (o *op) begin(level int, optional bool) error {
+	for l := level; l < o.head.Height; l++ {
 		if err := o.written(&o.path[l]); err != nil {
 			return err
 		}
 	}
-	return o.store.Admit()
+	o.end()
+	o.change = Change{Pages: o.head.Height + changeFrames, Optional: optional}
+	if err := o.forest.store.Admit(o.change); err != nil {
+		return err
+	}
+	o.admitted = true
+	o.forest.noteChange(o.Tree)
+	for l := o.head.Height - 1; l >= level; l-- {
+		if err := o.own(&o.path[l]); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// end tells the store that the admitted step, if any, is over.
+func (o *op) end() {
+	if o.admitted {
+		o.admitted = false
+		o.forest.store.Done(o.change)
+	}
 }
 
 // written checks that the checkpoint under way, if any, has got what it needs
-// of a page that is about to move or vanish.
+// of a page that is about to move or vanish. A shared page does neither.
 func (o *op) written(s *step) error {
-	if s.gen != o.store.Generation() && s.page.Dirty() {
+	if s.gen != o.forest.store.Generation() && !o.shares(s.ref) && s.page.Dirty() {
 		o.unwritten = s.page
 		return errUnwritten
 	}
 	return nil
 }
 
-// own brings the path from the root down to level into the present generation.
-func (o *op) own(level int) {
-	for l := int(o.head.Height) - 1; l >= level; l-- {
-		o.move(&o.path[l])
+// own brings a page into the present generation. Its parent is there already.
+func (o *op) own(s *step) error {
+	switch {
+	case s.gen == o.forest.store.Generation():
+		return nil
+	case !o.shares(s.ref):
+		o.move(s)
+	default:
+		if err := o.copy(s); err != nil {
+			return err
+		}
 	}
-}
-
-// move gives a checkpoint's page a new block. Its parent has moved already.
-func (o *op) move(s *step) {
-	gen := o.store.Generation()
-	if s.gen == gen {
-		return
-	}
-	o.store.RetirePage(s.pbn)
-	s.pbn, s.gen = o.store.NewPage(), gen
-	s.page.Rekey(s.key())
-	s.page.Lock()
-	s.node.setGeneration(gen)
-	s.page.Unlock()
-
-	if s.level+1 == int(o.head.Height) {
+	if s.level+1 == o.head.Height {
 		o.setRoot(s.ref)
-		return
+		return nil
 	}
 	parent := &o.path[s.level+1]
 	parent.page.Lock()
 	parent.node.setChild(s.slot, s.ref)
 	parent.page.Unlock()
+	return nil
+}
+
+// move gives a page that only a checkpoint has a new block, in the same frame.
+func (o *op) move(s *step) {
+	store := o.forest.store
+	store.RetirePage(s.pbn)
+	s.pbn, s.gen = store.NewPage(), store.Generation()
+	s.page.Rekey(s.key())
+	s.page.Lock()
+	s.node.setGeneration(s.gen)
+	s.page.Unlock()
+}
+
+// copy replaces a shared page by a new one, since other trees are reading its frame.
+func (o *op) copy(s *step) error {
+	fresh, err := o.create(s.level)
+	if err != nil {
+		return err
+	}
+	fresh.page.Lock()
+	fresh.node.splice(0, 0, s.node.records(0, s.node.count()))
+	fresh.page.Unlock()
+	o.drop(s)
+	s.pbn, s.gen, s.page, s.node = fresh.pbn, fresh.gen, fresh.page, fresh.node
+	return nil
 }
 
 // create returns an empty page that nothing points to yet.
 func (o *op) create(level int) (step, error) {
-	r := ref{pbn: o.store.NewPage(), gen: o.store.Generation(), level: level, hi: MaxLBN}
+	f := o.forest
+	r := ref{pbn: f.store.NewPage(), gen: f.store.Generation(), level: level, hi: MaxLBN}
 	o.vacate()
-	page, err := o.cache.Create(r.key())
+	page, err := f.cache.Create(r.key())
 	if err != nil {
-		o.store.RetirePage(r.pbn)
+		f.store.RetirePage(r.pbn)
 		return step{}, err
 	}
-	o.keep(page)
+	o.keep(pin{page: page, used: true})
 	o.head.Pages++
-	o.head.LastPageID++
+	o.addPages(1)
 	s := step{ref: r, page: page, node: page.Bytes()}
 	page.Lock()
-	s.node.init(level, r.gen, o.head.LastPageID)
+	s.node.init(level, r.gen, f.lastPageID.Add(1))
 	page.Unlock()
 	return s, nil
 }
 
-// drop frees a page that nothing points to any more.
+// drop lets go of a page that the tree no longer points to, and frees it unless it is shared.
 func (o *op) drop(s *step) {
-	s.page.Discard()
-	o.store.RetirePage(s.pbn)
 	o.head.Pages--
+	o.disuse(s.page)
+	if !o.shares(s.ref) {
+		s.page.Discard()
+		o.forest.store.RetirePage(s.pbn)
+		o.addPages(-1)
+	}
 }

@@ -3,7 +3,7 @@ package mapping
 import "fmt"
 
 // Set makes e part of the map, or unmaps its range if e is a hole. Blocks that
-// were mapped there are retired. It works a leaf at a time, so its
+// were mapped there are retired, unless they are shared. It works a leaf at a time, so its
 // cost follows the extents that it meets, not e's length. It returns how many
 // blocks from the start of e are done, which is all of them unless it fails.
 func (t *Tree) Set(e Extent) (Blocks, error) {
@@ -17,7 +17,7 @@ func (t *Tree) Set(e Extent) (Blocks, error) {
 	}
 	for rest := e; rest.Len > 0; {
 		var done edit
-		err := o.run(&t.mu, func() (err error) {
+		err := o.run(func() (err error) {
 			done, err = o.setInLeaf(rest)
 			return err
 		})
@@ -27,7 +27,7 @@ func (t *Tree) Set(e Extent) (Blocks, error) {
 		if done.unsettled {
 			// The change has been made, and the tree is valid with an underfull
 			// page. A fault here is left for a request that needs that page.
-			_ = o.run(&t.mu, func() error { return o.settle(done.target.LBN) })
+			_ = o.run(func() error { return o.settle(done.target.LBN) })
 		}
 		rest = rest.After(done.target.Len)
 	}
@@ -36,27 +36,28 @@ func (t *Tree) Set(e Extent) (Blocks, error) {
 
 // edit is a planned change to one leaf: records from to to give way to others.
 type edit struct {
-	target    Extent
+	target    Mapping
 	from, to  int
-	with      [3]Extent // what is left before the target, the target, and after
+	with      [3]Mapping // what is left before the target, the target, and after
 	count     int
 	overlaps  bool // the target's range is not all a hole
+	frees     bool // some of the blocks there are the tree's own
 	unsettled bool // pages on the path may be underfull afterwards
 }
 
 // plan works out how a leaf takes target.
-func plan(leaf node, target Extent) edit {
+func (t *Tree) plan(leaf node, target Mapping) edit {
 	// The neighbours on both sides are rewritten too, in case they coalesce.
 	ed := edit{target: target, to: leaf.floor(target.End()) + 1}
 	if target.LBN > 0 {
 		ed.from = max(leaf.floor(target.LBN-1), 0)
 	}
-	var before, after Extent
+	var before, after Mapping
 	if ed.from < ed.to {
-		before = clip(leaf.extent(ed.from), 0, target.LBN)
-		after = clip(leaf.extent(ed.to-1), target.End(), MaxLBN)
+		before = leaf.mapping(ed.from).clip(0, target.LBN)
+		after = leaf.mapping(ed.to-1).clip(target.End(), MaxLBN)
 	}
-	for _, e := range [...]Extent{before, target, after} {
+	for _, e := range [...]Mapping{before, target, after} {
 		switch {
 		case e.Hole():
 		case ed.count > 0 && adjoin(ed.with[ed.count-1], e):
@@ -66,18 +67,22 @@ func plan(leaf node, target Extent) edit {
 			ed.count++
 		}
 	}
-	for i := ed.from; i < ed.to && !ed.overlaps; i++ {
-		ed.overlaps = clip(leaf.extent(i), target.LBN, target.End()).Len > 0
+	for i := ed.from; i < ed.to && !ed.frees; i++ {
+		gone := leaf.mapping(i).clip(target.LBN, target.End())
+		ed.overlaps, ed.frees = ed.overlaps || gone.Len > 0, t.ownPart(gone).Len > 0
 	}
 	return ed
 }
 
 // adjoin reports whether b continues a, so that one extent can stand for both.
-func adjoin(a, b Extent) bool {
-	return a.End() == b.LBN && a.PBN+PBN(a.Len) == b.PBN && a.Len+b.Len <= maxExtentLen
+func adjoin(a, b Mapping) bool {
+	return a.End() == b.LBN && a.PBN+PBN(a.Len) == b.PBN && a.Birth == b.Birth && a.Len+b.Len <= maxExtentLen
 }
 
 func (ed *edit) growth() int { return ed.count - (ed.to - ed.from) }
+
+// fruitless reports whether the edit only unmaps blocks that stay in use.
+func (ed *edit) fruitless() bool { return ed.target.Hole() && !ed.frees }
 
 // setInLeaf applies as much of e as falls in one leaf.
 func (o *op) setInLeaf(e Extent) (edit, error) {
@@ -86,7 +91,7 @@ func (o *op) setInLeaf(e Extent) (edit, error) {
 	}
 	if o.head.Height == 0 {
 		if e.Hole() {
-			return edit{target: e}, nil
+			return edit{target: Mapping{Extent: e}}, nil
 		}
 		if err := o.plant(); err != nil {
 			return edit{}, err
@@ -97,16 +102,16 @@ func (o *op) setInLeaf(e Extent) (edit, error) {
 			return edit{}, err
 		}
 		leaf := &o.path[0]
-		ed := plan(leaf.node, clip(e, e.LBN, leaf.hi))
+		ed := o.plan(leaf.node, Mapping{clip(e, e.LBN, leaf.hi), o.head.Since})
 		count := leaf.node.count() + ed.growth()
 		ed.unsettled = count == 0 || ed.growth() < 0 && count < o.minimum(leaf.node)
 		switch {
 		case e.Hole() && !ed.overlaps:
 			return ed, nil
-		case count <= o.leafFanout:
+		case count <= o.forest.leafFanout:
 			return ed, o.apply(&ed)
 		}
-		if err := o.split(ed.to == leaf.node.count()); err != nil {
+		if err := o.split(ed.to == leaf.node.count(), ed.fruitless()); err != nil {
 			return edit{}, err
 		}
 	}
@@ -114,21 +119,18 @@ func (o *op) setInLeaf(e Extent) (edit, error) {
 
 // apply changes the path's leaf and tells the store.
 func (o *op) apply(ed *edit) error {
-	if err := o.prepare(0); err != nil {
+	leaf, target := &o.path[0], ed.target
+	if err := o.begin(0, ed.fruitless() && o.shares(leaf.ref)); err != nil {
 		return err
 	}
-	o.own(0)
-	leaf, target := &o.path[0], ed.target
-
 	for i := ed.from; i < ed.to; i++ {
-		if gone := clip(leaf.node.extent(i), target.LBN, target.End()); gone.Len > 0 {
-			o.store.Retire(gone)
-			o.head.Mapped -= gone.Len
+		if gone := leaf.node.mapping(i).clip(target.LBN, target.End()); gone.Len > 0 {
+			o.letGo(gone)
 		}
 	}
 	records := make([]byte, 0, len(ed.with)*extentSize)
 	for _, e := range ed.with[:ed.count] {
-		records = appendExtent(records, e)
+		records = appendMapping(records, e)
 	}
 	leaf.page.Lock()
 	leaf.node.splice(ed.from, ed.to, records)
@@ -137,7 +139,8 @@ func (o *op) apply(ed *edit) error {
 	o.head.Extents += int64(ed.growth())
 	if !target.Hole() {
 		o.head.Mapped += target.Len
+		o.addData(int64(target.Len))
 	}
-	o.store.Log(target)
+	o.forest.store.Log(o.id, target.Extent)
 	return nil
 }

@@ -19,13 +19,14 @@ type memory struct {
 	pages map[mapping.PBN][]byte
 }
 
-func (*memory) Generation() mapping.Generation   { return 1 }
-func (*memory) Admit() error                     { return nil }
-func (m *memory) NewPage() mapping.PBN           { m.last++; return m.last }
-func (*memory) RetirePage(mapping.PBN)           {}
-func (*memory) Retire(e mapping.Extent)          { fmt.Printf("retired %+v\n", e) }
-func (*memory) Log(mapping.Extent)               {}
-func (*memory) Bounds() (start, end mapping.PBN) { return 1000, 2000 }
+func (*memory) Generation() mapping.Generation     { return 1 }
+func (*memory) Admit(mapping.Change) error         { return nil }
+func (*memory) Done(mapping.Change)                {}
+func (m *memory) NewPage() mapping.PBN             { m.last++; return m.last }
+func (*memory) RetirePage(mapping.PBN)             {}
+func (*memory) Retire(e mapping.Extent)            { fmt.Printf("retired %+v\n", e) }
+func (*memory) Log(mapping.TreeID, mapping.Extent) {}
+func (*memory) Bounds() (start, end mapping.PBN)   { return 1000, 2000 }
 
 func (m *memory) ReadPage(at mapping.PBN, page []byte) error {
 	m.mu.Lock()
@@ -47,7 +48,7 @@ func Example() {
 	if err != nil {
 		log.Fatal(err)
 	}
-	tree, err := mapping.Open(mapping.Root{}, cache, store, nil, nil)
+	tree, err := mapping.NewForest(mapping.Options{Cache: cache, Store: store}).Open(0, mapping.Root{})
 	if err != nil {
 		log.Fatal(err)
 	}
@@ -63,7 +64,7 @@ func Example() {
 		if err != nil {
 			log.Fatal(err)
 		}
-		fmt.Printf("%+v, a hole: %v\n", e, e.Hole())
+		fmt.Printf("%+v, a hole: %v\n", e.Extent, e.Hole())
 	}
 	if err := cache.Close(); err != nil {
 		log.Fatal(err)

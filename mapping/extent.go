@@ -31,6 +31,12 @@ type Extent struct {
 	Len Blocks
 }
 
+// Mapping is an extent or hole as a tree has it.
+type Mapping struct {
+	Extent
+	Birth Generation // as in [Sharing]; 0 for a hole
+}
+
 // End returns the first block after the extent.
 func (e Extent) End() LBN { return e.LBN + LBN(e.Len) }
 
@@ -44,3 +50,16 @@ func (e Extent) After(n Blocks) Extent {
 	}
 	return Extent{e.LBN + LBN(n), e.PBN, e.Len - n}
 }
+
+// clip returns the part of e within [start, end), which may be empty.
+func clip(e Extent, start, end LBN) Extent {
+	start, end = max(start, e.LBN), min(end, e.End())
+	if start >= end {
+		return Extent{}
+	}
+	e = e.After(Blocks(start - e.LBN))
+	e.Len = Blocks(end - start)
+	return e
+}
+
+func (m Mapping) clip(start, end LBN) Mapping { return Mapping{clip(m.Extent, start, end), m.Birth} }

@@ -2,7 +2,6 @@ package mapping
 
 import (
 	"bytes"
-	"context"
 	"sync"
 	"sync/atomic"
 
@@ -39,7 +38,7 @@ type memStore struct {
 
 func (s *memStore) Generation() Generation { return Generation(s.gen.Load()) }
 
-func (s *memStore) Admit() error {
+func (s *memStore) Admit(Change) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.refuse > 0 {
@@ -48,6 +47,8 @@ func (s *memStore) Admit() error {
 	}
 	return nil
 }
+
+func (s *memStore) Done(Change) {}
 
 func (s *memStore) NewPage() PBN {
 	s.mu.Lock()
@@ -72,7 +73,7 @@ func (s *memStore) RetirePage(p PBN) {
 }
 
 func (s *memStore) Retire(e Extent)          { s.freed += e.Len }
-func (s *memStore) Log(Extent)               { s.records++ }
+func (s *memStore) Log(TreeID, Extent)       { s.records++ }
 func (s *memStore) Bounds() (start, end PBN) { return 2, 1 << 35 }
 
 func (s *memStore) ReadPage(at PBN, page []byte) error {
@@ -103,9 +104,10 @@ func (s *memStore) WritePage(at PBN, page []byte) error {
 // rig is a tree on a memStore, with the smallest cache that a volume allows.
 type rig struct {
 	*Tree
-	t      failer
-	mem    *memStore
-	fanout int // 0 for the real ones
+	t          failer
+	mem        *memStore
+	lastPageID uint64 // at the last cut
+	fanout     int    // 0 for the real ones
 }
 
 func newRig(t failer, fanout int) *rig {
@@ -122,11 +124,12 @@ func (r *rig) open(root Root) *Tree {
 	cache, err := blockcache.New(blockcache.Options{PageSize: backing.BlockSize, Pages: 64, Store: Pager(r.mem)})
 	r.must(err)
 	r.t.Cleanup(func() { r.must(cache.Close()) })
-	tree, err := Open(root, cache, r.mem, func() error { return nil }, nil)
-	r.must(err)
+	forest := NewForest(Options{Cache: cache, Store: r.mem, LastPageID: r.lastPageID, MakeRoom: func(Change) error { return nil }})
 	if r.fanout > 0 {
-		tree.leafFanout, tree.innerFanout = r.fanout, r.fanout
+		forest.leafFanout, forest.innerFanout = r.fanout, r.fanout
 	}
+	tree, err := forest.Open(0, root)
+	r.must(err)
 	return tree
 }
 
@@ -147,15 +150,15 @@ func (r *rig) set(lbn LBN, pbn PBN, n Blocks) {
 // cut begins a checkpoint, and returns its root and the function that commits it.
 func (r *rig) cut() (root Root, commit func()) {
 	var retired []PBN
-	r.must(r.Freeze(func(frozen Root) error {
+	r.must(r.forest.Freeze(func(c Cut) error {
 		r.mem.gen.Add(1)
 		r.mem.mu.Lock()
 		defer r.mem.mu.Unlock()
-		root, retired, r.mem.retired = frozen, r.mem.retired, nil
+		r.lastPageID, root, retired, r.mem.retired = c.LastPageID, r.Root(), r.mem.retired, nil
 		return nil
 	}))
 	return root, func() {
-		r.must(r.cache.Flush())
+		r.must(r.forest.cache.Flush())
 		r.mem.mu.Lock()
 		defer r.mem.mu.Unlock()
 		r.mem.free = append(r.mem.free, retired...)
@@ -173,16 +176,17 @@ func (r *rig) extents(tree *Tree) []Extent {
 	r.t.Helper()
 	var all []Extent
 	var counted Stats
-	r.must(tree.Walk(context.Background(), Visitor{
-		Page: func(PBN, LBN, LBN) { counted.Pages++ },
-		Extent: func(e Extent) {
-			all = append(all, e)
+	r.must(tree.Walk(Visitor{
+		Enter: func(Page) error { return nil },
+		Leave: func(Page) { counted.Pages++ },
+		Extent: func(e Mapping) {
+			all = append(all, e.Extent)
 			counted.Extents++
 			counted.Mapped += e.Len
 		},
 		Fault: func(err *PageError) { r.t.Fatalf("%v", err) },
 	}))
-	if got := tree.Stats(); got != counted {
+	if got := tree.Root().Stats; got != counted {
 		r.t.Fatalf("the tree reports %+v, and has %+v", got, counted)
 	}
 	return all

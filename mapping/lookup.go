@@ -2,21 +2,21 @@ package mapping
 
 // Lookup returns the extent or hole that starts at lbn, cut to at most n
 // blocks. What follows it may be of the same kind.
-func (t *Tree) Lookup(lbn LBN, n Blocks) (Extent, error) {
+func (t *Tree) Lookup(lbn LBN, n Blocks) (Mapping, error) {
 	if e, ok := t.TryLookup(lbn, n); ok {
 		return e, nil
 	}
 	return t.lookupWithReads(lbn, n)
 }
 
-func (t *Tree) lookupWithReads(lbn LBN, n Blocks) (Extent, error) {
+func (t *Tree) lookupWithReads(lbn LBN, n Blocks) (Mapping, error) {
 	o := op{Tree: t}
 	defer o.finish()
 	if err := o.reserve(); err != nil {
-		return Extent{}, err
+		return Mapping{}, err
 	}
-	e := Extent{LBN: lbn, Len: n}
-	err := o.run(t.mu.RLocker(), func() error {
+	e := hole(lbn, n)
+	err := o.run(func() error {
 		if t.head.Height == 0 {
 			return nil // it was emptied meanwhile
 		}
@@ -32,22 +32,22 @@ func (t *Tree) lookupWithReads(lbn LBN, n Blocks) (Extent, error) {
 // TryLookup is Lookup if every page on the way is cached and sound, and
 // otherwise returns false. It pins one page at a time and waits for nothing
 // while it does, so it needs no reservation.
-func (t *Tree) TryLookup(lbn LBN, n Blocks) (Extent, bool) {
+func (t *Tree) TryLookup(lbn LBN, n Blocks) (Mapping, bool) {
 	t.mu.RLock()
 	defer t.mu.RUnlock()
 	if t.head.Height == 0 {
-		return Extent{LBN: lbn, Len: n}, true
+		return hole(lbn, n), true
 	}
 	for r := t.root(); ; {
-		page, ok := t.cache.Lookup(r.key(), r.class())
+		page, ok := t.forest.cache.Lookup(r.key(), r.class())
 		if !ok {
-			return Extent{}, false
+			return Mapping{}, false
 		}
 		nd := node(page.Bytes())
 		t.report(r, nd, false)
 		if r.verify(nd) != nil {
 			page.Release()
-			return Extent{}, false
+			return Mapping{}, false
 		}
 		if r.level == 0 {
 			e := find(nd, r.hi, lbn, n)
@@ -60,26 +60,17 @@ func (t *Tree) TryLookup(lbn LBN, n Blocks) (Extent, bool) {
 }
 
 // find answers a lookup from the leaf that covers lbn and ends at hi.
-func find(leaf node, hi, lbn LBN, n Blocks) Extent {
+func find(leaf node, hi, lbn LBN, n Blocks) Mapping {
 	i := leaf.floor(lbn)
 	if i >= 0 {
-		if e := leaf.extent(i); e.End() > lbn {
-			return clip(e, lbn, lbn+LBN(n))
+		if e := leaf.mapping(i); e.End() > lbn {
+			return e.clip(lbn, lbn+LBN(n))
 		}
 	}
 	if i+1 < leaf.count() {
 		hi = leaf.key(i + 1)
 	}
-	return Extent{LBN: lbn, Len: min(n, Blocks(hi-lbn))}
+	return hole(lbn, min(n, Blocks(hi-lbn)))
 }
 
-// clip returns the part of e within [start, end), which may be empty.
-func clip(e Extent, start, end LBN) Extent {
-	start, end = max(start, e.LBN), min(end, e.End())
-	if start >= end {
-		return Extent{}
-	}
-	e = e.After(Blocks(start - e.LBN))
-	e.Len = Blocks(end - start)
-	return e
-}
+func hole(lbn LBN, n Blocks) Mapping { return Mapping{Extent: Extent{LBN: lbn, Len: n}} }

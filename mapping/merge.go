@@ -1,7 +1,7 @@
 package mapping
 
 // minimum returns the count below which a page is underfull.
-func (t *Tree) minimum(n node) int { return max(t.fanout(n)/4, 2) }
+func (t *Tree) minimum(n node) int { return max(t.forest.fanout(n)/4, 2) }
 
 // settle rebalances the path to lbn until no page on it is underfull.
 func (o *op) settle(lbn LBN) error {
@@ -9,7 +9,7 @@ func (o *op) settle(lbn LBN) error {
 		if err := o.descend(lbn); err != nil {
 			return err
 		}
-		level, top := 0, int(o.head.Height)-1
+		level, top := 0, o.head.Height-1
 		for level < top && (o.path[level].node.count() >= o.minimum(o.path[level].node) || o.path[level+1].node.count() == 1) {
 			level++
 		}
@@ -33,7 +33,7 @@ func (o *op) settle(lbn LBN) error {
 
 // uproot frees the last leaf, which is empty, so that it keeps no file long.
 func (o *op) uproot() error {
-	if err := o.prepare(0); err != nil {
+	if err := o.begin(0, false); err != nil {
 		return err
 	}
 	o.drop(&o.path[0])
@@ -43,8 +43,8 @@ func (o *op) uproot() error {
 
 // collapse replaces the root by its only child.
 func (o *op) collapse() error {
-	top := int(o.head.Height) - 1
-	if err := o.prepare(top); err != nil {
+	top := o.head.Height - 1
+	if err := o.begin(top, false); err != nil {
 		return err
 	}
 	o.drop(&o.path[top])
@@ -67,17 +67,18 @@ func (o *op) rebalance(level int) error {
 	if err := o.written(&sibling); err != nil {
 		return err
 	}
-	if err := o.prepare(level); err != nil {
+	total := page.node.count() + sibling.node.count()
+	merging := total <= o.forest.fanout(page.node)*3/4 || page.node.count() == 0
+	if err := o.begin(level, !merging && o.shares(sibling.ref)); err != nil {
 		return err
 	}
-
-	o.own(level)
-	total := page.node.count() + sibling.node.count()
-	if total <= o.fanout(page.node)*3/4 || page.node.count() == 0 {
+	if merging {
 		o.merge(page, &sibling)
 		return nil
 	}
-	o.move(&sibling)
+	if err := o.own(&sibling); err != nil {
+		return err
+	}
 	left, right := page, &sibling
 	if slot < page.slot {
 		left, right = right, left
@@ -119,13 +120,13 @@ func (o *op) coalesce(s *step, i int) {
 	if s.level > 0 || i == 0 || i == s.node.count() {
 		return
 	}
-	a, b := s.node.extent(i-1), s.node.extent(i)
+	a, b := s.node.mapping(i-1), s.node.mapping(i)
 	if !adjoin(a, b) {
 		return
 	}
 	a.Len += b.Len
 	s.page.Lock()
-	s.node.splice(i-1, i+1, appendExtent(make([]byte, 0, extentSize), a))
+	s.node.splice(i-1, i+1, appendMapping(make([]byte, 0, extentSize), a))
 	s.page.Unlock()
 	o.head.Extents--
 }

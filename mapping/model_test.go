@@ -43,14 +43,14 @@ func (r *rig) compare(tree *Tree, want model) {
 	apart := int64(0)
 	for i, e := range extents {
 		got.set(e)
-		if i > 0 && adjoin(extents[i-1], e) {
+		if i > 0 && adjoin(Mapping{Extent: extents[i-1]}, Mapping{Extent: e}) {
 			apart++
 		}
 	}
 	if !slices.Equal(got, want) {
 		r.t.Fatalf("the tree differs from the model")
 	}
-	if pages := tree.Stats().Pages; apart > 0 && apart >= pages {
+	if pages := tree.Root().Stats.Pages; apart > 0 && apart >= pages {
 		r.t.Fatalf("%d pairs of extents could be one, and only %d pages divide them", apart, pages)
 	}
 }
@@ -94,7 +94,7 @@ func TestTreeMatchesModel(t *testing.T) {
 				lbn := LBN(rapid.IntRange(0, blocks-1).Draw(t, "lbn"))
 				for ; lbn < blocks; lbn += 7 {
 					n := min(5, Blocks(blocks-lbn))
-					if e, err := r.Lookup(lbn, n); err != nil || !want.agrees(e, lbn, n) {
+					if e, err := r.Lookup(lbn, n); err != nil || !want.agrees(e.Extent, lbn, n) {
 						t.Fatalf("Lookup(%d, %d) = %+v, %v", lbn, n, e, err)
 					}
 				}
@@ -124,7 +124,7 @@ func TestTreeMatchesModel(t *testing.T) {
 		if r.mem.freed != freed {
 			t.Fatalf("%d blocks went back to the store, want %d", r.mem.freed, freed)
 		}
-		if pages := r.Stats().Pages; pages != int64(len(r.mem.born)) {
+		if pages := r.Root().Stats.Pages; pages != int64(len(r.mem.born)) {
 			t.Fatalf("the tree has %d pages and holds %d blocks", pages, len(r.mem.born))
 		}
 	})
@@ -146,7 +146,7 @@ func TestConcurrentUseOfTheSmallestCache(t *testing.T) {
 			for range 1000 {
 				lo := LBN((rng.IntN(stripes)*workers + w) * stripe)
 				e := randomExtent(rng, lo, lo+stripe, 3, rng.IntN(4) == 0)
-				if got, err := r.Lookup(e.LBN, e.Len); err != nil || !want.agrees(got, e.LBN, e.Len) {
+				if got, err := r.Lookup(e.LBN, e.Len); err != nil || !want.agrees(got.Extent, e.LBN, e.Len) {
 					t.Errorf("Lookup(%d, %d) = %+v, %v", e.LBN, e.Len, got, err)
 					return
 				}
@@ -167,7 +167,7 @@ func TestConcurrentUseOfTheSmallestCache(t *testing.T) {
 	}
 	r.reopen()
 	r.compare(r.Tree, want)
-	if pages := r.Stats().Pages; pages < 10*64 {
+	if pages := r.Root().Stats.Pages; pages < 10*64 {
 		t.Errorf("the tree has only %d pages", pages)
 	}
 }

@@ -15,12 +15,12 @@ import (
 //	│ generation │ level │ count │ flags │ page ID │ records, by LBN ... │
 //	┴────────────┴───────┴───────┴───────┴─────────┴─────────────────────┴
 //
-//	leaf, level 0:  LBN u64 │ PBN u48, flags u16 │ length u32
+//	leaf, level 0:  LBN u40, birth's low u24 │ PBN u40, birth's high u24 │ length u32
 //	interior:       LBN u64 │ PBN u64 │ generation u64
 //
 // A child covers the disk from its record's LBN to the next record's, and no
 // extent crosses such a boundary. The ID stays with a page when it moves. All
-// flags are zero: they are kept for snapshots.
+// flags are zero.
 const (
 	generationOffset = 16
 	levelOffset      = 24
@@ -29,6 +29,10 @@ const (
 	idOffset         = 32
 	recordsOffset    = 40
 	recordsEnd       = backing.BlockSize - 4
+
+	addressBits = 40
+	addressMask = 1<<addressBits - 1
+	birthBits   = 64 - addressBits // in each of two words
 
 	extentSize  = 20
 	childSize   = 24
@@ -74,7 +78,7 @@ func (n node) records(i, j int) []byte {
 }
 
 func (n node) key(i int) LBN {
-	return LBN(le.Uint64(n[recordsOffset+i*n.recordSize():]))
+	return LBN(le.Uint64(n[recordsOffset+i*n.recordSize():]) & addressMask)
 }
 
 func (n node) setKey(i int, key LBN) { le.PutUint64(n.records(i, i+1), uint64(key)) }
@@ -84,7 +88,7 @@ func (n node) floor(lbn LBN) int {
 	size := n.recordSize()
 	lo, hi := 0, n.count()
 	for lo < hi {
-		if mid := (lo + hi) / 2; LBN(le.Uint64(n[recordsOffset+mid*size:])) <= lbn {
+		if mid := (lo + hi) / 2; LBN(le.Uint64(n[recordsOffset+mid*size:])&addressMask) <= lbn {
 			lo = mid + 1
 		} else {
 			hi = mid
@@ -103,13 +107,19 @@ func (n node) splice(i, j int, records []byte) {
 	le.PutUint16(n[countOffset:], uint16(count))
 }
 
-func (n node) extent(i int) Extent {
+func (n node) mapping(i int) Mapping {
 	b := n[recordsOffset+i*extentSize:][:extentSize]
-	return Extent{LBN: LBN(le.Uint64(b)), PBN: PBN(le.Uint64(b[8:])), Len: Blocks(le.Uint32(b[16:]))}
+	lbn, pbn := le.Uint64(b), le.Uint64(b[8:])
+	return Mapping{
+		Extent{LBN: LBN(lbn & addressMask), PBN: PBN(pbn & addressMask), Len: Blocks(le.Uint32(b[16:]))},
+		Generation(lbn>>addressBits | pbn>>addressBits<<birthBits),
+	}
 }
 
-func appendExtent(b []byte, e Extent) []byte {
-	return le.AppendUint32(le.AppendUint64(le.AppendUint64(b, uint64(e.LBN)), uint64(e.PBN)), uint32(e.Len))
+func appendMapping(b []byte, m Mapping) []byte {
+	b = le.AppendUint64(b, uint64(m.LBN)|uint64(m.Birth)<<addressBits)
+	b = le.AppendUint64(b, uint64(m.PBN)|uint64(m.Birth)>>birthBits<<addressBits)
+	return le.AppendUint32(b, uint32(m.Len))
 }
 
 // child refers to the i-th child of n, to which self refers.
@@ -160,16 +170,18 @@ func (n node) fault(start, end PBN) string {
 			return fmt.Sprintf("record %d is out of order", i)
 		}
 		if n.isLeaf() {
-			e := n.extent(i)
-			if e.Len == 0 || e.PBN < start || e.PBN >= end || e.Len > Blocks(end-e.PBN) {
+			e := n.mapping(i)
+			if e.Len == 0 || e.Birth > n.generation() || e.PBN < start || e.PBN >= end || e.Len > Blocks(end-e.PBN) {
 				return fmt.Sprintf("record %d is impossible: %+v", i, e)
 			}
 			next = e.End()
 			continue
 		}
 		// Otherwise a checkpoint's page could pass for one that may change in place.
-		if n.child(ref{}, i).gen > n.generation() {
+		if child := n.child(ref{}, i); child.gen > n.generation() {
 			return fmt.Sprintf("child %d is younger than its parent", i)
+		} else if child.lo != key {
+			return fmt.Sprintf("record %d is out of order", i)
 		}
 		next = key + 1
 	}

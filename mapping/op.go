@@ -2,13 +2,12 @@ package mapping
 
 import (
 	"errors"
-	"sync"
 
 	"github.com/thinbd/thinbd/blockcache"
 )
 
-// changeFrames is how many pages a change pins beside its path: a sibling, or
-// the new half of a split and a new root.
+// changeFrames is how many pages a change pins beside its path: a sibling and
+// its copy, or the new half of a split and a new root.
 const changeFrames = 2
 
 // The reasons for which an attempt gives up the tree's lock and waits. It may
@@ -29,6 +28,9 @@ type op struct {
 	pinned   int
 	path     [maxHeight]step // by level
 
+	change   Change // the last that the store was asked to admit
+	admitted bool   // and is yet to be told the end of
+
 	missing   ref             // with errMissing
 	unwritten blockcache.Page // with errUnwritten
 	// A read that failed may have been of a block that was freed and reused
@@ -40,6 +42,9 @@ type op struct {
 type pin struct {
 	page blockcache.Page
 	used bool // by the present attempt
+	// unseen says that the access is yet to be reported. A page that is read with
+	// no lock held may be another tree's, so that waits until this tree leads to it.
+	unseen bool
 }
 
 // step is a pinned page.
@@ -50,15 +55,15 @@ type step struct {
 	slot int // its record in its parent
 }
 
-// run calls attempt under lock until it needs no more waiting.
-func (o *op) run(lock sync.Locker, attempt func() error) error {
+// run calls attempt under the tree's lock until it needs no more waiting.
+func (o *op) run(attempt func() error) error {
 	for {
-		lock.Lock()
+		o.lock()
 		err := errUnreserved
 		if o.reserved >= o.frames() {
 			err = attempt()
 		}
-		lock.Unlock()
+		o.unlock()
 
 		switch {
 		case err == nil:
@@ -70,14 +75,33 @@ func (o *op) run(lock sync.Locker, attempt func() error) error {
 			err = o.unwritten.WriteBack()
 		case errors.Is(err, errUnreserved):
 			err = o.reserve()
-		case errors.Is(err, ErrNoRoom) && o.makeRoom != nil:
+		case errors.Is(err, ErrNoRoom) && o.forest.makeRoom != nil:
 			o.finish()
-			err = o.makeRoom()
+			err = o.forest.makeRoom(o.change)
 		}
 		if err != nil {
 			return err
 		}
 	}
+}
+
+func (o *op) lock() {
+	if !o.write {
+		o.mu.RLock()
+		return
+	}
+	o.forest.gate.RLock()
+	o.mu.Lock()
+}
+
+func (o *op) unlock() {
+	if !o.write {
+		o.mu.RUnlock()
+		return
+	}
+	o.end()
+	o.mu.Unlock()
+	o.forest.gate.RUnlock()
 }
 
 func (o *op) frames() int {
@@ -93,7 +117,7 @@ func (o *op) frames() int {
 func (o *op) reserve() error {
 	o.finish()
 	n := o.frames()
-	if err := o.cache.Reserve(n); err != nil {
+	if err := o.forest.cache.Reserve(n); err != nil {
 		return err
 	}
 	o.reserved = n
@@ -106,7 +130,7 @@ func (o *op) finish() {
 		p.page.Release()
 	}
 	if o.reserved > 0 {
-		o.cache.Unreserve(o.reserved)
+		o.forest.cache.Unreserve(o.reserved)
 	}
 	o.pinned, o.reserved = 0, 0
 }
@@ -126,41 +150,48 @@ func (o *op) vacate() {
 	}
 }
 
-func (o *op) keep(page blockcache.Page) {
-	o.pins[o.pinned] = pin{page, true}
+func (o *op) keep(p pin) {
+	o.pins[o.pinned] = p
 	o.pinned++
+}
+
+// disuse lets vacate release a page.
+func (o *op) disuse(page blockcache.Page) {
+	for i := range o.pins[:o.pinned] {
+		if o.pins[i].page == page {
+			o.pins[i].used = false
+		}
+	}
 }
 
 // read loads the missing page, with no lock held.
 func (o *op) read() {
-	page, err := o.cache.Get(o.missing.key(), o.missing.class())
+	page, err := o.forest.cache.Get(o.missing.key(), o.missing.class())
 	if err != nil {
 		o.unreadable, o.readErr = o.missing, err
 		return
 	}
-	o.keep(page)
-	if o.onLeaf != nil {
-		// The block may have been reused for a page that a change is filling in.
-		o.mu.RLock()
-		defer o.mu.RUnlock()
-		o.report(o.missing, page.Bytes(), o.write)
-	}
+	o.keep(pin{page: page, used: true, unseen: true})
 }
 
 // visit pins the page that r refers to, if that needs no I/O.
 func (o *op) visit(r ref, slot int) (step, error) {
-	page, ok := o.held(r.key())
-	if !ok {
+	p := o.held(r.key())
+	if p == nil {
 		o.vacate()
-		if page, ok = o.cache.Lookup(r.key(), r.class()); ok {
-			o.keep(page)
-			o.report(r, page.Bytes(), o.write)
+		if page, ok := o.forest.cache.Lookup(r.key(), r.class()); ok {
+			o.keep(pin{page: page, unseen: true})
+			p = &o.pins[o.pinned-1]
 		}
 	}
 	switch {
-	case ok:
-		n := node(page.Bytes())
-		return step{r, page, n, slot}, r.verify(n)
+	case p != nil:
+		n := node(p.page.Bytes())
+		if p.unseen {
+			o.report(r, n, o.write)
+		}
+		p.used, p.unseen = true, false
+		return step{r, p.page, n, slot}, r.verify(n)
 	case o.readErr != nil && o.unreadable.pbn == r.pbn && o.unreadable.gen == r.gen:
 		return step{}, r.failed(o.readErr)
 	}
@@ -168,32 +199,38 @@ func (o *op) visit(r ref, slot int) (step, error) {
 	return step{}, errMissing
 }
 
-func (o *op) held(key blockcache.Key) (blockcache.Page, bool) {
+func (o *op) held(key blockcache.Key) *pin {
 	for i := range o.pins[:o.pinned] {
 		if k, ok := o.pins[i].page.Key(); ok && k == key {
-			o.pins[i].used = true
-			return o.pins[i].page, true
+			return &o.pins[i]
 		}
 	}
-	return blockcache.Page{}, false
+	return nil
 }
 
 // descend begins an attempt: it fills the path to the leaf that covers lbn.
 // The tree is not empty.
 func (o *op) descend(lbn LBN) error {
+	r, slot, err := o.descendAbove(0, lbn)
+	if err == nil {
+		o.path[0], err = o.visit(r, slot)
+	}
+	return err
+}
+
+// descendAbove is descend that stops short of level. It returns the page there,
+// and its record in its parent.
+func (o *op) descendAbove(level int, lbn LBN) (r ref, slot int, err error) {
 	for i := range o.pins[:o.pinned] {
 		o.pins[i].used = false
 	}
-	r, slot := o.root(), 0
-	for {
-		s, err := o.visit(r, slot)
-		if err != nil {
-			return err
-		}
-		if o.path[r.level] = s; r.level == 0 {
-			return nil
+	for r = o.root(); r.level > level; {
+		s := &o.path[r.level]
+		if *s, err = o.visit(r, slot); err != nil {
+			return r, slot, err
 		}
 		slot = s.node.floor(lbn)
 		r = s.node.child(r, slot)
 	}
+	return r, slot, nil
 }

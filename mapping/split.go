@@ -4,7 +4,7 @@ import "errors"
 
 // plant gives the empty tree its first leaf.
 func (o *op) plant() error {
-	if err := o.store.Admit(); err != nil {
+	if err := o.begin(0, false); err != nil {
 		return err
 	}
 	leaf, err := o.create(0)
@@ -17,15 +17,15 @@ func (o *op) plant() error {
 // split takes one step towards room in the path's leaf: it splits the lowest
 // page whose parent can take another child. If the disk is being written in
 // ascending order, the left half of a leaf will not grow, so it stays fuller.
-func (o *op) split(appending bool) error {
-	level, top := 0, int(o.head.Height)-1
-	for level < top && o.path[level+1].node.count() >= o.innerFanout {
+func (o *op) split(appending, optional bool) error {
+	level, top := 0, o.head.Height-1
+	for level < top && o.path[level+1].node.count() >= o.forest.innerFanout {
 		level++
 	}
 	if level+1 == maxHeight {
 		return errors.New("the extent map has reached its greatest height")
 	}
-	if err := o.prepare(level); err != nil {
+	if err := o.begin(level, optional); err != nil {
 		return err
 	}
 	right, err := o.create(level)
@@ -40,7 +40,6 @@ func (o *op) split(appending bool) error {
 		}
 	}
 
-	o.own(level)
 	left := &o.path[level]
 	keep := left.node.count() / 2
 	if appending && level == 0 {

@@ -18,7 +18,7 @@ func (r *rig) scatter(n int) {
 func (r *rig) leafOf(lbn LBN) ref {
 	o := op{Tree: r.Tree}
 	defer o.finish()
-	r.must(o.run(&r.mu, func() error { return o.descend(lbn) }))
+	r.must(o.run(func() error { return o.descend(lbn) }))
 	return o.path[0].ref
 }
 
@@ -41,7 +41,7 @@ func TestRefusedChanges(t *testing.T) {
 			t.Errorf("took %+v", e)
 		}
 	}
-	r.makeRoom, r.mem.refuse = nil, 1
+	r.forest.makeRoom, r.mem.refuse = nil, 1
 	if _, err := r.Set(Extent{PBN: 5, Len: 1}); !errors.Is(err, ErrNoRoom) {
 		t.Errorf("with no way to make room: %v", err)
 	}
@@ -59,7 +59,7 @@ func TestExtentLongerThanARecordHolds(t *testing.T) {
 func TestAscendingInsertsFillLeaves(t *testing.T) {
 	r := newRig(t, 0)
 	r.scatter(100 * maxExtents)
-	if pages := r.Stats().Pages; pages > 115 {
+	if pages := r.Root().Stats.Pages; pages > 115 {
 		t.Errorf("100 leaves' worth of extents take %d pages", pages)
 	}
 }
@@ -72,15 +72,15 @@ func TestUnmappingShrinksTheTree(t *testing.T) {
 			r.set(2*i, 0, 1)
 		}
 	}
-	if st := r.Stats(); st.Extents != 20 || st.Pages > 20 {
+	if st := r.Root().Stats; st.Extents != 20 || st.Pages > 20 {
 		t.Errorf("with 20 extents left: %+v", st)
 	}
 	r.set(0, 0, Blocks(MaxLBN))
-	if st := r.Stats(); st != (Stats{}) || len(r.mem.born) != 0 {
+	if st := r.Root().Stats; st != (Stats{}) || len(r.mem.born) != 0 {
 		t.Errorf("with nothing left: %+v in %d blocks", st, len(r.mem.born))
 	}
 	// As for a lookup that missed the cache just before.
-	if e, err := r.lookupWithReads(5, 7); e != (Extent{LBN: 5, Len: 7}) || err != nil {
+	if e, err := r.lookupWithReads(5, 7); e != hole(5, 7) || err != nil {
 		t.Errorf("a lookup found %+v, %v", e, err)
 	}
 }
@@ -92,7 +92,7 @@ func TestUnmappingAHoleChangesNothing(t *testing.T) {
 	records := r.mem.records
 	r.set(1, 0, 1)
 	r.set(200, 0, Blocks(MaxLBN-200))
-	if dirty := r.cache.Stats().Dirty; dirty != 0 || r.mem.records != records {
+	if dirty := r.forest.cache.Stats().Dirty; dirty != 0 || r.mem.records != records {
 		t.Errorf("%d pages are dirty, and %d records were logged", dirty, r.mem.records-records)
 	}
 }
@@ -133,7 +133,7 @@ func TestAMissCountsOnce(t *testing.T) {
 		_, err := r.Lookup(50, 1)
 		r.must(err)
 	}
-	if st := r.cache.Stats(); st.Misses[Leaves] != 1 || st.Hits[Leaves] != 2 {
+	if st := r.forest.cache.Stats(); st.Misses[Leaves] != 1 || st.Hits[Leaves] != 2 {
 		t.Errorf("three lookups made %d misses and %d hits of leaves", st.Misses[Leaves], st.Hits[Leaves])
 	}
 }
@@ -152,7 +152,7 @@ func TestAPageFromTheFutureIsDamage(t *testing.T) {
 		t.Errorf("with a child of the present generation: %v", err)
 	}
 	r.mem.gen.Store(1)
-	if _, err := Open(root, r.cache, r.mem, nil, nil); !errors.Is(err, backing.ErrDamaged) {
+	if _, err := r.forest.Open(0, root); !errors.Is(err, backing.ErrDamaged) {
 		t.Errorf("with a root of the present generation: %v", err)
 	}
 }
@@ -165,7 +165,8 @@ func TestABadLeafCostsOnlyItsRange(t *testing.T) {
 		"too many":     func(n node) { le.PutUint16(n[countOffset:], maxExtents+1) },
 		"out of order": func(n node) { n.setKey(1, n.key(0)) },
 		"out of range": func(n node) { n.setKey(0, 0) },
-		"wild PBN":     func(n node) { n.records(0, 1)[15] = 1 },
+		"wild PBN":     func(n node) { n.records(0, 1)[12] = 0xff },
+		"unborn":       func(n node) { n.records(0, 1)[15] = 1 },
 		"superblock":   func(n node) { le.PutUint64(n.records(0, 1)[8:], 1) },
 		"no length":    func(n node) { clear(n.records(0, 1)[16:]) },
 	} {

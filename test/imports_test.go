@@ -27,6 +27,7 @@ var floors = []struct {
 	{"internal/sim", []string{"volume", "nbd"}},
 	{"nbd", []string{"volume", "internal/store", "mapping", "blockcache", "backing"}},
 	{"volume", nil},
+	{"internal/catalog", []string{"flusher", "resize"}},
 	{"internal/store", []string{"flusher", "resize"}},
 	{"mapping", nil},
 	{"flusher", []string{"backing", "resize"}},

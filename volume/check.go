@@ -6,8 +6,8 @@ import (
 	"fmt"
 
 	"github.com/thinbd/thinbd/backing"
+	"github.com/thinbd/thinbd/internal/catalog"
 	"github.com/thinbd/thinbd/internal/store"
-	"github.com/thinbd/thinbd/mapping"
 )
 
 const (
@@ -18,16 +18,20 @@ const (
 
 // CheckOptions say how to check a volume.
 type CheckOptions struct {
-	// Progress, if set, is called for each page of the map.
+	// Progress, if set, is called for each page of the maps.
 	Progress func(donePages, totalPages int64)
 }
 
 // Report is what a check found.
 type Report struct {
-	Extents, MappedBytes, TreePages int64 // as counted
+	Extents, MappedBytes, TreePages int64 // of the default disk, as counted
+	DataBytes, AllTreePages         int64 // of all disks and snapshots, with what they share counted once
+	Disks, Snapshots                int
 	LeakedBytes                     int64
 	Problems                        []Problem
 	Omitted                         int64 // how many more there are
+	// Affected names each disk and snapshot that has a problem, even an omitted one.
+	Affected []string
 	// Notes lists what a power cut may leave, and the next open repairs.
 	Notes []string
 }
@@ -39,6 +43,9 @@ type Problem struct {
 	// Offset and Length are the bytes of the disk affected; Length is 0 if none are known.
 	Offset, Length int64
 	Detail         string
+	// Disk names the disk or snapshot affected, if one is known. A problem with
+	// something shared is listed for each that has it.
+	Disk string
 }
 
 // Damaged reports whether anything worse than a leak was found.
@@ -48,8 +55,8 @@ func (r Report) Damaged() bool {
 }
 
 // Check verifies the volume at path as recovery would leave it: checksums, the
-// order of the tree, that no block has two owners, and free space against the
-// map. It never writes. Damage is reported in the Report; the error says why
+// catalog, the order of each tree, what it shares and its counts, that no other block
+// has two owners, and free space against the maps. It never writes. Damage is reported in the Report; the error says why
 // the check could not be made.
 func Check(ctx context.Context, path string, opts CheckOptions) (Report, error) {
 	file, err := backing.OpenFile(path, backing.FileOptions{ReadOnly: true})
@@ -70,18 +77,26 @@ func checkDevice(ctx context.Context, dev backing.Device, opts CheckOptions) (Re
 	if err != nil {
 		return Report{}, err
 	}
-	c := checker{volume: v, audit: v.store.NewAudit(), recorded: v.tree.Stats(), progress: opts.Progress, faults: map[span]bool{}}
+	c := checker{volume: v, audit: v.store.NewAudit(), progress: opts.Progress, told: map[place]bool{}, affected: map[*catalog.Entry]bool{}}
 	err = c.run(ctx)
 	return c.report, errors.Join(err, v.Close())
 }
 
+// verdicts words what an audit can find wrong with a run of blocks.
+var verdicts = map[store.Verdict]string{store.UsedTwice: "shares blocks with another owner", store.MarkedFree: "lies in free space"}
+
 type checker struct {
 	volume   *Volume
 	audit    *store.Audit
-	recorded mapping.Stats
 	progress func(done, total int64)
 	report   Report
-	faults   map[span]bool // the parts of the map that could not be read
+	told     map[place]bool // the flaws in the report
+	affected map[*catalog.Entry]bool
+}
+
+type place struct {
+	entry *catalog.Entry
+	span
 }
 
 func (c *checker) run(ctx context.Context) error {
@@ -92,6 +107,9 @@ func (c *checker) run(ctx context.Context) error {
 	if found.SpaceErr != nil {
 		c.add(Problem{Detail: found.SpaceErr.Error() + "; no data is lost, and serving the volume rebuilds its free space"})
 	}
+	if found.CatalogErr != nil {
+		c.add(Problem{Detail: found.CatalogErr.Error() + "; the disks and snapshots that it lists are lost"})
+	}
 	if found.LogErr != nil {
 		c.add(Problem{Detail: found.LogErr.Error() + "; the first writes and trims since then are lost"})
 	}
@@ -99,24 +117,36 @@ func (c *checker) run(ctx context.Context) error {
 		c.add(Problem{Detail: fmt.Sprintf("%d metadata blocks at block %d are listed twice, or as free", r.Len, r.PBN)})
 	}
 
-	if err := c.volume.tree.Walk(ctx, mapping.Visitor{Page: c.page, Extent: c.extent, Fault: c.fault}); err != nil {
+	v := c.volume
+	survey, err := v.catalog.Survey(ctx, catalog.Surveyor{Use: c.use, Flaw: c.flaw})
+	if err != nil {
 		return err
 	}
-	for _, page := range c.volume.outdated {
-		c.fault(page)
-	}
+	c.sumUp(survey)
 	// What lies under an unreadable page would look like a leak, and is not one.
-	if len(c.faults) > 0 {
-		return nil
-	}
-	if r := &c.report; r.Extents != c.recorded.Extents || r.MappedBytes != c.recorded.Mapped.Bytes() || r.TreePages != c.recorded.Pages {
-		c.add(Problem{Detail: fmt.Sprintf("the map has %d extents, %d bytes and %d pages, but the superblock counts %d, %d and %d",
-			r.Extents, r.MappedBytes, r.TreePages, c.recorded.Extents, c.recorded.Mapped.Bytes(), c.recorded.Pages)})
-	}
-	if found.SpaceErr == nil {
+	if survey.Complete && found.SpaceErr == nil && found.CatalogErr == nil {
 		c.audit.Leaks(c.leak)
 	}
 	return nil
+}
+
+func (c *checker) sumUp(survey *catalog.Survey) {
+	v, r := c.volume, &c.report
+	for _, e := range v.catalog.Named() {
+		if s := v.disks[e]; s != nil {
+			for _, page := range s.outdated {
+				if !c.told[place{e, span{page.Start, page.End}}] {
+					c.flaw(e, catalog.Flaw{Start: page.Start, End: page.End, Detail: page.Error()})
+				}
+			}
+		}
+		if c.affected[e] {
+			r.Affected = append(r.Affected, e.FullName())
+		}
+	}
+	counts, first := v.catalog.Counts(), survey.Stats[v.byDefault.Load().entry]
+	r.Disks, r.Snapshots = counts.Disks, counts.Snapshots
+	r.Extents, r.MappedBytes, r.TreePages = first.Extents, first.Mapped.Bytes(), first.Pages
 }
 
 func (c *checker) add(p Problem) {
@@ -127,48 +157,31 @@ func (c *checker) add(p Problem) {
 	c.report.Problems = append(c.report.Problems, p)
 }
 
-func (c *checker) addRange(start, end mapping.LBN, detail string) {
-	off, length := c.volume.bytesOf(start, end)
-	c.add(Problem{Offset: off, Length: length, Detail: detail})
-}
-
-// use audits the blocks that hold, or map, the disk from start to end.
-func (c *checker) use(what string, r store.Run, start, end mapping.LBN) {
-	switch c.audit.Use(r) {
-	case store.UsedTwice:
-		c.addRange(start, end, fmt.Sprintf("%s at block %d shares blocks with another owner", what, r.PBN))
-	case store.MarkedFree:
-		c.addRange(start, end, fmt.Sprintf("%s at block %d lies in free space", what, r.PBN))
-	case store.Sound:
+func (c *checker) use(r store.Run, isPage bool) string {
+	if !isPage {
+		c.report.DataBytes += r.Len.Bytes()
+	} else if c.report.AllTreePages++; c.progress != nil {
+		c.progress(c.report.AllTreePages, max(int64(c.volume.forest.Total().Pages), c.report.AllTreePages))
 	}
+	return verdicts[c.audit.Use(r)]
 }
 
-func (c *checker) page(at mapping.PBN, start, end mapping.LBN) {
-	c.use("a map page", store.Run{PBN: at, Len: 1}, start, end)
-	if c.report.TreePages++; c.progress != nil {
-		c.progress(c.report.TreePages, max(c.recorded.Pages, c.report.TreePages))
-	}
-}
-
-func (c *checker) extent(e mapping.Extent) {
-	c.use("data", store.RunOf(e), e.LBN, e.End())
-	if size := c.volume.size.Load(); e.End() > blocksOf(0, size).end {
-		c.addRange(e.LBN, e.End(), fmt.Sprintf("data at block %d is mapped past the end of the disk", e.PBN))
-	}
-	c.report.Extents++
-	c.report.MappedBytes += e.Len.Bytes()
-}
-
-func (c *checker) fault(err *mapping.PageError) {
+func (c *checker) flaw(e *catalog.Entry, f catalog.Flaw) {
+	c.affected[e] = true
 	// Past the report's limit, a second mention matters less than bounded memory.
-	s := span{err.Start, err.End}
-	if c.faults[s] {
-		return
+	if len(c.told) < maxProblems {
+		c.told[place{e, span{f.Start, f.End}}] = true
 	}
-	if len(c.faults) < maxProblems {
-		c.faults[s] = true
+	c.add(problemOf(e, f))
+}
+
+func problemOf(e *catalog.Entry, f catalog.Flaw) Problem {
+	p := Problem{Detail: f.Detail, Disk: e.FullName()}
+	p.Offset, p.Length = bytesOf(e.Size, f.Start, f.End)
+	if p.Disk == "" {
+		p.Detail += ", in a deleted disk or snapshot"
 	}
-	c.addRange(err.Start, err.End, err.Error())
+	return p
 }
 
 func (c *checker) leak(r store.Run) {

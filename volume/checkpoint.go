@@ -5,21 +5,34 @@ import (
 	"github.com/thinbd/thinbd/mapping"
 )
 
-// checkpoint writes the map and free space as they are now, which empties the
-// log and releases the blocks retired so far. Requests go on meanwhile. The
-// caller holds checkpointMu, or has the volume to itself.
-func (v *Volume) checkpoint(final bool) error { return v.checkpointAt(v.size.Load(), final) }
-
-// checkpointAt is checkpoint for a disk of the given size.
-func (v *Volume) checkpointAt(size int64, final bool) error {
-	var cp *store.Checkpoint
-	err := v.tree.Freeze(func(root mapping.Root) (err error) {
-		cp, err = v.store.Cut(store.State{Size: size, Root: root}, final)
-		return err
-	})
+// checkpoint writes the maps, the catalog and free space as they are now, which
+// empties the log and releases the blocks retired so far. Requests go on
+// meanwhile. The caller holds checkpointMu, or has the volume to itself.
+func (v *Volume) checkpoint(final bool) error {
+	cp, err := v.cut(func(mapping.Generation) {}, final)
 	if err != nil {
 		return err
 	}
+	return v.commit(cp)
+}
+
+// cut begins a checkpoint, between two changes of the maps, and lets alter
+// change the catalog at that instant. It does no I/O.
+func (v *Volume) cut(alter func(mapping.Generation), final bool) (cp *store.Checkpoint, err error) {
+	err = v.forest.Freeze(func(trees mapping.Cut) error {
+		if err := v.store.Err(); err != nil {
+			return err
+		}
+		alter(v.store.Generation())
+		return v.catalog.Save(trees, func(state store.State) (err error) {
+			cp, err = v.store.Cut(state, final)
+			return err
+		})
+	})
+	return cp, err
+}
+
+func (v *Volume) commit(cp *store.Checkpoint) error {
 	if err := v.cache.Flush(); err != nil {
 		return v.store.Fail(err)
 	}

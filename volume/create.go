@@ -9,7 +9,8 @@ import (
 
 // CreateOptions describe a new volume.
 type CreateOptions struct {
-	// Size is the disk's size in bytes, from 4096 to MaxSize.
+	// Size is the size in bytes of the default disk, from 4096 to MaxSize. With 0,
+	// the volume has no disk.
 	Size int64
 	// Capacity is the most bytes that the volume may take. With 0, a file has
 	// no limit and a device its size.

@@ -61,7 +61,7 @@ func exercise(t *testing.T, disk *simdisk.Disk) {
 	if judge("open", err); err != nil {
 		return
 	}
-	size := min(v.size.Load(), 1200*blockSize)
+	size := min(v.Stats().Size, 1200*blockSize)
 	p := filled(1, blockSize)
 	for off := int64(0); off+blockSize <= size; off += 67 * blockSize {
 		_, err = v.ReadAt(p, off)

@@ -25,7 +25,7 @@ var switches = []struct{ file, after, insert string }{
 	{"sync.go", "func (s *Store) barrier(purpose syncPurpose) error {", `if without("sync " + string(purpose)) { return s.Err() }`},
 	{"open.go", "func settle(dev backing.Device) error {", `if without("sync before recovery") { return nil }`},
 	{"open.go", "for at, stale := range supers.stale {", `if without("repair of a stale superblock") { break }`},
-	{"admit.go", "func (s *Store) admit() error {", `if without("room to replay") && len(s.replay.stretches) > 0 && !s.readOnly && coin() { return ErrNoRoom }`},
+	{"admit.go", "func (s *Store) admit(c Change) error {", `if without("room to replay") && len(s.replay.changes) > 0 && !s.readOnly && coin() { return ErrNoRoom }`},
 	{"space.go", "func (sp *space) retire(r Run) {", `if without("delay before data blocks are reused") { sp.used.remove(r); sp.touch(r); sp.put(r); return }`},
 	{"admit.go", "s.reserve.retired = append(s.reserve.retired, p)", `if without("delay before pages are reused") { s.reserve.retired, s.reserve.reserved = s.reserve.retired[:len(s.reserve.retired)-1], append(s.reserve.reserved, p) }`},
 }

@@ -7,25 +7,30 @@ type piece struct {
 	length int64
 	at     int64 // its byte offset in the volume
 	hole   bool
+	birth  mapping.Generation
 }
 
-func pieceOf(e mapping.Extent, off, length int64) piece {
-	return piece{min(length, e.End().Offset()-off), e.PBN.Offset() + off%blockSize, e.Hole()}
+func pieceOf(m mapping.Mapping, off, length int64) piece {
+	return piece{length: min(length, m.End().Offset()-off), at: m.PBN.Offset() + off%blockSize, hole: m.Hole(), birth: m.Birth}
 }
+
+// needsBlocks reports whether a write to pc must go to new blocks. A snapshot or
+// another disk may have the ones that it has. The caller has locked them to write.
+func (s *diskState) needsBlocks(pc piece) bool { return pc.hole || pc.birth < s.since }
 
 // locate returns the first piece of the given bytes.
-func (v *Volume) locate(off, length int64) (piece, error) {
+func (d *Disk) locate(off, length int64) (piece, error) {
 	s := blocksOf(off, length)
-	e, err := v.tree.Lookup(s.start, s.len())
+	e, err := d.tree.Lookup(s.start, s.len())
 	if err == nil {
-		err = v.outdated.check(e)
+		err = d.outdated.check(e.Extent)
 	}
 	return pieceOf(e, off, length), err
 }
 
 // tryLocate is locate if that needs no I/O, and otherwise returns false.
-func (v *Volume) tryLocate(off, length int64) (piece, bool) {
+func (d *Disk) tryLocate(off, length int64) (piece, bool) {
 	s := blocksOf(off, length)
-	e, ok := v.tree.TryLookup(s.start, s.len())
-	return pieceOf(e, off, length), ok && v.outdated.check(e) == nil
+	e, ok := d.tree.TryLookup(s.start, s.len())
+	return pieceOf(e, off, length), ok && d.outdated.check(e.Extent) == nil
 }

@@ -6,21 +6,21 @@ import (
 )
 
 // ReadAt implements io.ReaderAt.
-func (v *Volume) ReadAt(p []byte, off int64) (int, error) {
-	if err := v.beginRequest(); err != nil {
+func (d *Disk) ReadAt(p []byte, off int64) (int, error) {
+	c, err := d.begin(blocksOf(off, int64(len(p))), shared)
+	if err != nil {
 		return 0, err
 	}
-	defer v.leave()
-	n := min(int64(len(p)), v.size.Load()-max(off, 0))
+	defer d.end(c)
+	n := min(int64(len(p)), d.size.Load()-max(off, 0))
 	if n < 0 {
 		return 0, io.EOF
 	}
-	if err := v.checkRange(off, n, syscall.EINVAL); err != nil {
+	if err := d.checkRange(off, n, syscall.EINVAL); err != nil {
 		return 0, err
 	}
-	defer v.ranges.unlock(v.ranges.lock(blocksOf(off, n), shared))
-	if err := v.read(p[:n], off); err != nil {
-		return 0, v.explain(err)
+	if err := d.read(p[:n], off); err != nil {
+		return 0, d.explain(err)
 	}
 	if n < int64(len(p)) {
 		return int(n), io.EOF
@@ -29,11 +29,11 @@ func (v *Volume) ReadAt(p []byte, off int64) (int, error) {
 }
 
 // read fills p. The caller has locked its blocks.
-func (v *Volume) read(p []byte, off int64) error {
+func (d *Disk) read(p []byte, off int64) error {
 	for len(p) > 0 {
 		var b batch
 		for b.wants(len(p)) {
-			pc, err := v.locate(off+b.length, int64(len(p))-b.length)
+			pc, err := d.locate(off+b.length, int64(len(p))-b.length)
 			if err != nil {
 				return err
 			}
@@ -44,14 +44,14 @@ func (v *Volume) read(p []byte, off int64) error {
 		runs := b.runs()
 		if len(runs) > 1 {
 			for i := range runs {
-				runs[i].done = v.store.TryReadData(runs[i].of(p), runs[i].at)
+				runs[i].done = d.volume.store.TryReadData(runs[i].of(p), runs[i].at)
 			}
 		}
 		for _, r := range runs {
 			if r.done {
 				continue
 			}
-			if err := v.store.ReadData(r.of(p), r.at); err != nil {
+			if err := d.volume.store.ReadData(r.of(p), r.at); err != nil {
 				return err
 			}
 		}
@@ -63,30 +63,26 @@ func (v *Volume) read(p []byte, off int64) error {
 
 // TryReadAt fills p if that needs no waiting. Otherwise, and on any error, it
 // returns false, with anything in p, and the caller should use ReadAt.
-func (v *Volume) TryReadAt(p []byte, off int64) bool {
-	if v.opts.Direct || v.beginRequest() != nil {
+func (d *Disk) TryReadAt(p []byte, off int64) bool {
+	if d.volume.opts.Direct {
 		return false
 	}
-	defer v.leave()
-	if v.checkRange(off, int64(len(p)), syscall.EINVAL) != nil {
-		return false
-	}
-	c := v.ranges.tryLock(blocksOf(off, int64(len(p))), shared)
+	c := d.tryBegin(off, int64(len(p)), shared)
 	if c == nil {
 		return false
 	}
-	defer v.ranges.unlock(c)
+	defer d.end(c)
 	for len(p) > 0 {
 		var b batch
 		for b.wants(len(p)) {
-			pc, ok := v.tryLocate(off+b.length, int64(len(p))-b.length)
+			pc, ok := d.tryLocate(off+b.length, int64(len(p))-b.length)
 			if !ok {
 				return false
 			}
 			b.add(pc)
 		}
 		for _, r := range b.runs() {
-			if !v.store.TryReadData(r.of(p), r.at) {
+			if !d.volume.store.TryReadData(r.of(p), r.at) {
 				return false
 			}
 		}

@@ -9,17 +9,23 @@ import (
 	"time"
 
 	"github.com/thinbd/thinbd/backing"
+	"github.com/thinbd/thinbd/internal/catalog"
 	"github.com/thinbd/thinbd/internal/store"
 	"github.com/thinbd/thinbd/mapping"
 )
 
-// recover applies the log to the last checkpoint's tree. Like any change, that
+// recover applies the log to the last checkpoint's trees. Like any change, that
 // writes only to blocks which neither of them uses, so it may be cut short and
-// run again. A new checkpoint then marks the volume as open.
+// run again. A new checkpoint then marks the volume as open, and is in the
+// present format whatever the last one was.
 func (v *Volume) recover(found store.Findings) error {
 	start := time.Now()
 	for _, err := range found.Harmless {
 		v.log.Warn().Err(err).Msg("passed over a torn or damaged block")
+	}
+	v.unrecovered = cmp.Or(found.CatalogErr, found.LogErr)
+	if found.CatalogErr != nil {
+		v.log.Error().Err(found.CatalogErr).Msg("some disks or snapshots are missing")
 	}
 	if found.LogErr != nil {
 		v.log.Error().Err(found.LogErr).Msg("first writes and trims from this point of the log on are missing")
@@ -27,7 +33,7 @@ func (v *Volume) recover(found store.Findings) error {
 	if found.SpaceErr != nil {
 		v.log.Warn().Err(found.SpaceErr).Msg("the record of free space is lost; no data is")
 		if err := v.rebuildSpace(); err != nil {
-			return fmt.Errorf("rebuild free space after %w: %w", found.SpaceErr, v.explain(err))
+			return fmt.Errorf("rebuild free space after %w: %w", found.SpaceErr, err)
 		}
 	}
 	if !v.opts.ReadOnly {
@@ -35,12 +41,16 @@ func (v *Volume) recover(found store.Findings) error {
 			return err
 		}
 	}
+	version := v.store.Stats().Version
 	if err := v.replay(); err != nil {
-		return fmt.Errorf("replay the log: %w", v.explain(err))
+		return fmt.Errorf("replay the log: %w", err)
 	}
 	if !v.opts.ReadOnly {
-		if err := v.checkpoint(false); err != nil {
+		if err := cmp.Or(v.mendLeaks(), v.checkpoint(false)); err != nil {
 			return err
+		}
+		if now := v.store.Stats().Version; now != version {
+			v.log.Info().Int("from", version).Int("to", now).Msg("upgraded the volume's format; its disk is now named " + DefaultDisk + ", and older releases refuse it")
 		}
 		// This may erase the log, which only that checkpoint has made needless.
 		if err := v.store.AllocateLog(); err != nil {
@@ -55,26 +65,29 @@ func (v *Volume) recover(found store.Findings) error {
 	return nil
 }
 
-// rebuildSpace tells the store of every block that the checkpoint's tree uses.
+// rebuildSpace tells the store of every block that the checkpoint's trees use.
 func (v *Volume) rebuildSpace() error {
 	if v.opts.ReadOnly {
 		return nil
 	}
 	var fault error
-	restore := func(r store.Run) {
-		if !v.store.Restore(r) && fault == nil {
-			fault = fmt.Errorf("%w: block %d has two owners", backing.ErrDamaged, r.PBN)
-		}
-	}
-	err := v.tree.Walk(context.Background(), mapping.Visitor{
-		Page:   func(at mapping.PBN, _, _ mapping.LBN) { restore(store.Run{PBN: at, Len: 1}) },
-		Extent: func(e mapping.Extent) { restore(store.RunOf(e)) },
-		Fault:  func(err *mapping.PageError) { fault = err },
+	_, err := v.catalog.Survey(context.Background(), catalog.Surveyor{
+		Use: func(r store.Run, _ bool) string {
+			if v.store.Restore(r) {
+				return ""
+			}
+			return "has two owners"
+		},
+		Flaw: func(e *catalog.Entry, f catalog.Flaw) {
+			if p := problemOf(e, f); f.End > 0 && fault == nil {
+				fault = fmt.Errorf("%w: %s; it maps %d bytes at offset %d of %s", backing.ErrDamaged, p.Detail, p.Length, p.Offset, cmp.Or(p.Disk, "a deleted disk"))
+			}
+		},
 	})
 	if err := cmp.Or(err, fault); err != nil {
 		return err
 	}
-	return v.makeRoom() // the reserve was lost with the space map
+	return v.makeRoom(mapping.Change{}) // the reserve was lost with the space map
 }
 
 func (v *Volume) replay() error {
@@ -92,18 +105,34 @@ func (v *Volume) replay() error {
 // redo applies one change. A read-only volume passes over pages that it cannot
 // read, and gives up their ranges. A writable one must not: the damage may lie
 // in a cable, and its checkpoint would drop those changes for good.
-func (v *Volume) redo(e mapping.Extent) (mapping.Blocks, error) {
-	for rest := e; ; {
-		done, err := v.tree.Set(rest)
-		page, ok := errors.AsType[*mapping.PageError](err)
-		if !ok || !v.opts.ReadOnly {
-			return e.Len - rest.Len + done, err
+func (v *Volume) redo(slot store.Slot, e mapping.Extent) (mapping.Blocks, error) {
+	s := v.stateOf(v.catalog.At(slot))
+	for rest := e; rest.Len > 0; {
+		done, err := s.redo(rest)
+		rest = rest.After(done)
+		if page, ok := errors.AsType[*mapping.PageError](err); ok && v.opts.ReadOnly {
+			s.outdated.add(page)
+			v.unrecovered = cmp.Or(v.unrecovered, err)
+			rest = rest.After(min(mapping.Blocks(page.End-rest.LBN), rest.Len))
+		} else if err != nil {
+			return e.Len - rest.Len, fmt.Errorf("disk %s: %w", s.entry.Name, s.explain(err))
 		}
-		if v.outdated.add(page); page.End >= e.End() {
+	}
+	return e.Len, nil
+}
+
+// redo applies the start of e, unless a recovery that was cut short has done so.
+func (s *diskState) redo(e mapping.Extent) (mapping.Blocks, error) {
+	if !e.Hole() && s.volume.store.Findings().Resumed {
+		m, err := s.tree.Lookup(e.LBN, e.Len)
+		if err != nil {
+			return 0, err
+		}
+		if e.Len = m.Len; m.PBN == e.PBN {
 			return e.Len, nil
 		}
-		rest = e.After(mapping.Blocks(page.End - e.LBN))
 	}
+	return s.tree.Set(e)
 }
 
 // outdated lists, by address, the parts of the map that lack changes from the

@@ -1,7 +1,6 @@
 package volume
 
 import (
-	"context"
 	"encoding/binary"
 	"errors"
 	"math/rand/v2"
@@ -25,17 +24,17 @@ func (r *rig) checkpointNow() error {
 // leaves returns the offsets of each leaf's extents.
 func (r *rig) leaves() (leaves [][]int64) {
 	var leaf []int64
-	next := func(store.PBN, store.LBN, store.LBN) {
+	next := func(mapping.Page) {
 		if len(leaf) > 0 {
 			leaves, leaf = append(leaves, leaf), nil
 		}
 	}
-	must(r.t, r.tree.Walk(context.Background(), mapping.Visitor{
-		Page:   next,
-		Extent: func(e store.Extent) { leaf = append(leaf, e.LBN.Offset()) },
+	must(r.t, r.byDefault.Load().tree.Walk(mapping.Visitor{
+		Enter:  func(mapping.Page) error { return nil },
+		Leave:  next,
+		Extent: func(e mapping.Mapping) { leaf = append(leaf, e.LBN.Offset()) },
 		Fault:  func(err *mapping.PageError) { r.t.Fatalf("%v", err) },
 	}))
-	next(0, 0, 0)
 	return leaves
 }
 

@@ -5,24 +5,25 @@ import (
 	"errors"
 
 	"github.com/thinbd/thinbd/internal/store"
+	"github.com/thinbd/thinbd/mapping"
 )
 
 // spaceRounds is how many checkpoints it takes to release all that can be.
 const spaceRounds = 2
 
-// makeRoom is what the tree calls when the log or the metadata reserve cannot
+// makeRoom is what a tree calls when the log or the metadata reserve cannot
 // take another change.
-func (v *Volume) makeRoom() error {
-	err := v.store.MakeRoom()
+func (v *Volume) makeRoom(c mapping.Change) error {
+	err := v.store.MakeRoom(c)
 	if !v.recovered && store.IsNoSpace(err) {
 		// A crash, or the loss of the space map, leaves free blocks that the host still holds.
 		v.sweep(context.Background())
-		err = v.store.MakeRoom()
+		err = v.store.MakeRoom(c)
 	}
 	if !errors.Is(err, store.ErrNoRoom) || !v.recovered {
 		return err
 	}
-	return v.checkpointIf(func(store.Backlog) bool { return v.store.Admit() != nil })
+	return v.checkpointIf(func(store.Backlog) bool { return !v.store.HasRoom(c) })
 }
 
 // allocateReserve makes the reserve real before the replay draws on it.

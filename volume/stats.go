@@ -1,8 +1,6 @@
 package volume
 
 import (
-	"cmp"
-
 	"github.com/thinbd/thinbd/blockcache"
 	"github.com/thinbd/thinbd/flusher"
 	"github.com/thinbd/thinbd/mapping"
@@ -19,17 +17,25 @@ const (
 type Stats struct {
 	ID            string
 	FormatVersion int
-	Size          int64
-	MappedBytes   int64 // the part of the disk that is not a hole
-	Extents       int64
-	TreePages     int64
-	Capacity      int64 // the most that the volume may take; 0 for no limit
-	UsedBytes     int64 // data, metadata and reserve
-	HostBytes     int64 // what the host has allocated for the file
-	Clean         bool  // it had been closed before this open
-	ReadOnly      bool
-	Unrecovered   error // the damage that kept a read-only open from applying all the log, or nil
-	Err           error // why it has stopped taking writes, or nil
+
+	// These are of the default disk, with all that it shares.
+	Size        int64
+	MappedBytes int64 // the part that is not a hole
+	Extents     int64
+	TreePages   int64
+
+	Disks, Snapshots int
+	Deleting         int   // deleted or rolled-back states whose space is still to be freed
+	DataBytes        int64 // of all disks and snapshots, with what they share counted once
+	AllTreePages     int64 // likewise
+
+	Capacity    int64 // the most that the volume may take; 0 for no limit
+	UsedBytes   int64 // data, metadata and reserve
+	HostBytes   int64 // what the host has allocated for the file
+	Clean       bool  // it had been closed before this open
+	ReadOnly    bool
+	Unrecovered error // the damage that kept a read-only open from finding every disk or applying all the log, or nil
+	Err         error // why it has stopped taking writes, or nil
 
 	// These say what is wrong with the host now, or are nil.
 	NoSpace   error // why writes that need space are refused; it wraps ENOSPC, EDQUOT or EFBIG
@@ -41,6 +47,7 @@ type Stats struct {
 	// Counts since this open.
 	Checkpoints  int64
 	Syncs        int64 // that the host was asked for
+	FreedBytes   int64 // of data, by deletes and rollbacks
 	DamagedReads int64 // requests that met a damaged map page
 
 	CacheSize, CacheMax int64
@@ -55,7 +62,11 @@ func (v *Volume) Stats() Stats {
 		return Stats{Err: err}
 	}
 	defer v.leave()
-	space, tree, cache := v.store.Stats(), v.tree.Stats(), v.cache.Stats()
+	space, cache, counts, total := v.store.Stats(), v.cache.Stats(), v.catalog.Counts(), v.forest.Total()
+	disk, tree := v.byDefault.Load(), mapping.Root{}
+	if !disk.gone.Load() {
+		tree = disk.tree.Root()
+	}
 	health := v.observeHealth()
 	return Stats{
 		NoSpace:       health.NoSpace,
@@ -64,16 +75,22 @@ func (v *Volume) Stats() Stats {
 		Caveat:        v.observeCaveat(),
 		ID:            space.ID,
 		FormatVersion: space.Version,
-		Size:          v.size.Load(),
+		Size:          disk.size.Load(),
 		MappedBytes:   tree.Mapped.Bytes(),
 		Extents:       tree.Extents,
 		TreePages:     tree.Pages,
+		Disks:         counts.Disks,
+		Snapshots:     counts.Snapshots,
+		Deleting:      counts.Removing,
+		DataBytes:     total.Data.Bytes(),
+		AllTreePages:  int64(total.Pages),
+		FreedBytes:    counts.Freed.Bytes(),
 		Capacity:      space.Capacity,
 		UsedBytes:     space.Used,
 		HostBytes:     space.Host,
 		Clean:         v.store.Findings().Clean,
 		ReadOnly:      v.opts.ReadOnly,
-		Unrecovered:   cmp.Or(v.store.Findings().LogErr, v.outdated.check(mapping.Extent{Len: mapping.Blocks(mapping.MaxLBN)})),
+		Unrecovered:   v.unrecovered,
 		Err:           v.store.Err(),
 		Checkpoints:   v.checkpoints.Load(),
 		Syncs:         space.Syncs,

@@ -17,6 +17,8 @@ func (v *Volume) startUpkeep() {
 	if v.opts.ReadOnly {
 		return
 	}
+	v.reaper = reaper{make(chan struct{}, 1), make(chan struct{})}
+	v.upkeep.Go(func() { v.reap(ctx) })
 	// Punching can take long, and must not keep a checkpoint waiting.
 	untidy := make(chan struct{}, 1)
 	v.upkeep.Go(func() {

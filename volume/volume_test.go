@@ -264,9 +264,10 @@ func TestTryDeclinesWhatWouldWait(t *testing.T) {
 	try("with the leaf not cached", false)
 	r.expect(p, 0)
 	try("with the leaf cached", true)
-	held := r.ranges.lock(span{0, 1}, exclusive)
+	ranges := &r.byDefault.Load().ranges
+	held := ranges.lock(span{0, 1}, exclusive)
 	try("with the block locked", false)
-	r.ranges.unlock(held)
+	ranges.unlock(held)
 	if r.TryWriteAt(p[:512], 0) || r.TryWriteAt(p, 1<<40) {
 		t.Error("it took a part of a block, or one past the end")
 	}

@@ -68,3 +68,14 @@ func appendRun(runs []Run, r Run) []Run {
 	}
 	return append(runs, r)
 }
+
+// slotShift is where a slot starts in a diskAddress.
+const slotShift = 40
+
+// diskAddress lays all disks end to end, with gaps between them. The log and the
+// allocator's windows so tell them apart.
+func diskAddress(slot Slot, lbn LBN) LBN { return LBN(slot)<<slotShift | lbn }
+
+func splitAddress(address LBN) (Slot, LBN) {
+	return Slot(address >> slotShift), address & (1<<slotShift - 1)
+}

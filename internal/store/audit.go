@@ -25,6 +25,7 @@ const (
 func (s *Store) NewAudit() *Audit {
 	s.mu.Lock()
 	own := slices.Concat(s.spaceMapBlocks(), s.reserve.reserved, s.reserve.retired, s.reserve.releasing)
+	s.catalog.each(func(p PBN, _ PageNumber) { own = append(own, p) })
 	s.mu.Unlock()
 	a := &Audit{store: s}
 	a.seen.add(Run{0, Blocks(s.fixed.firstFree())})

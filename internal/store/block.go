@@ -35,6 +35,8 @@ const (
 	kindLog
 	kindSpaceIndex
 	kindBitmap
+	kindCatalogIndex
+	kindCatalogPage
 )
 
 var kinds = [...]struct{ magic, name string }{
@@ -43,6 +45,9 @@ var kinds = [...]struct{ magic, name string }{
 	kindLog:        {"thinbdLG", "log block"},
 	kindSpaceIndex: {"thinbdSI", "space index"},
 	kindBitmap:     {"thinbdBM", "space bitmap"},
+
+	kindCatalogIndex: {"thinbdCI", "catalog index"},
+	kindCatalogPage:  {"thinbdCP", "catalog page"},
 }
 
 func (k blockKind) String() string { return kinds[k].name }

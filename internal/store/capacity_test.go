@@ -19,28 +19,28 @@ func newStore(t *testing.T, disk *simdisk.Disk, capacity int64) *store.Store {
 
 func TestAHigherCapacityWaitsForItsCommit(t *testing.T) {
 	s := newStore(t, simdisk.New(simdisk.Options{}), 2<<20)
-	_, err := s.Allocate(0, 1000)
+	_, err := s.Allocate(0, 0, 1000)
 	must(t, err)
 	must(t, s.SetCapacity(4<<20))
-	cp, err := s.Cut(s.Findings().State, false)
+	cp, err := s.Cut(store.State{}, false)
 	must(t, err)
-	if _, err := s.Allocate(1000, 1); !errors.Is(err, store.ErrAtCapacity) {
+	if _, err := s.Allocate(0, 1000, 1); !errors.Is(err, store.ErrAtCapacity) {
 		t.Errorf("before the commit: %v", err)
 	}
 	must(t, s.Commit(cp))
-	_, err = s.Allocate(1000, 1)
+	_, err = s.Allocate(0, 1000, 1)
 	must(t, err)
 }
 
 func TestAWriteInFlightMayEndBeyondALoweredCapacity(t *testing.T) {
 	disk := simdisk.New(simdisk.Options{})
 	s := newStore(t, disk, 8<<20)
-	e, err := s.Allocate(0, 1000)
+	e, err := s.Allocate(0, 0, 1000)
 	must(t, err)
 	must(t, s.SetCapacity(2<<20))
 	checkpoint(t, s)
 	must(t, s.WriteData(make([]byte, e.Len.Bytes()), e.PBN.Offset()))
-	s.Log(e)
+	s.Log(0, e)
 	must(t, s.Sync())
 
 	s, err = store.Open(disk.Open(), false)

@@ -1,9 +1,9 @@
 // Package store lays a volume out on a device: its superblocks, its log of map
-// changes and its free space.
+// changes, its catalog of disks and snapshots, and its free space.
 //
 //	block 0      1        2 ...        2 + 2×log slots ...
 //	┌───────┬───────┬───────────────┬───────────────────────────────┐
-//	│ super │ super │ log, mirrored │ data, map pages, space map    │
+//	│ super │ super │ log, mirrored │ data, maps, catalog, space map│
 //	└───────┴───────┴───────────────┴───────────────────────────────┘
 //
 // docs/format.md has the byte layouts. All I/O goes through a [backing.Device].
@@ -11,7 +11,8 @@
 // # The states of a block
 //
 // Each block after the log is in one of these states. Data goes round on the
-// left, and metadata, which is map pages and the space map, on the right.
+// left, and metadata, which is map pages, the catalog and the space map, on
+// the right. The pages of a deleted map leave as data does, by Retire.
 //
 //	┌─────▶ free ───────────── replenish ─────────────▶ reserved ◀─────────┐
 //	│       │  ▲                                        │   │              │

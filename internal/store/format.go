@@ -3,6 +3,7 @@ package store
 import (
 	"crypto/rand"
 	"fmt"
+	"time"
 
 	"github.com/thinbd/thinbd/backing"
 	"github.com/thinbd/thinbd/internal/base/aligned"
@@ -20,14 +21,14 @@ const (
 
 // Layout is the shape of a new volume, in bytes.
 type Layout struct {
-	Size     int64 // of the virtual disk
+	Size     int64 // of its one disk; 0 for no disk
 	Capacity int64 // the most space to take; 0 for all there is
 	LogSize  int64 // 0 suits it to the capacity, up to 8 MiB
 }
 
 func (l Layout) checkRanges() error {
 	switch {
-	case l.Size < blockSize || l.Size > MaxSize:
+	case l.Size != 0 && (l.Size < blockSize || l.Size > MaxSize):
 		return fmt.Errorf("size %d is outside the range from 4 KiB to 1 PiB", l.Size)
 	case l.Capacity != 0 && (l.Capacity < minCapacity || l.Capacity > maxPBN.Offset()):
 		return fmt.Errorf("capacity %d is outside the range from 1 MiB to 256 TiB", l.Capacity)
@@ -48,7 +49,6 @@ func (l Layout) superblock(info backing.DeviceInfo) (superblock, error) {
 	sb := superblock{
 		Version:   formatVersion,
 		BlockSize: blockSize,
-		Size:      l.Size,
 		Capacity:  PBN(l.Capacity / blockSize),
 		LogSlots:  uint32(l.LogSize / slotSize),
 		LogStart:  1,
@@ -97,10 +97,17 @@ func Format(dev backing.Device, layout Layout, force bool) error {
 		}
 		s.length.end = sb.firstFree()
 	}
+	var state State
+	if layout.Size > 0 {
+		first := CatalogPage{defaultRecord(sb.ID, layout.Size)}
+		first[0].Created = time.Now().UnixNano()
+		state = State{Changed: []PageNumber{0}, Page: func(PageNumber) *CatalogPage { return &first }, Grown: true}
+		s.catalog.growth = catalogCost(1)
+	}
 	if err := s.replenish(); err != nil {
 		return err
 	}
-	cp, err := s.Cut(State{Size: sb.Size}, true)
+	cp, err := s.Cut(state, true)
 	if err != nil {
 		return err
 	}

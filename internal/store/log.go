@@ -45,11 +45,12 @@ type sequence uint64
 type recordKind uint8
 
 const (
-	recordMap     recordKind = 1 // the extent replaces a hole
+	recordMap     recordKind = 1 // the extent replaces what was mapped in its range
 	recordUnmap   recordKind = 2 // the range, with PBN 0, becomes a hole
 	recordReserve recordKind = 3 // the run, with LBN 0, joins the metadata reserve
 )
 
+// record has a diskAddress for its LBN.
 type record struct {
 	kind recordKind
 	Extent
@@ -143,8 +144,9 @@ func encodeSlot(slot []byte, at PBN, seq, durable sequence, records []record) {
 	seal(mirror, kindLog, at+1)
 }
 
-// logHasRoom reports whether n slots are free, the open one among them. The caller holds s.mu.
-func (s *Store) logHasRoom(n int) bool { return s.log.used()+n <= len(s.log.slots) }
+// logHasRoom reports whether n slots are free, the open one among them, even if
+// each change under way fills one. The caller holds s.mu.
+func (s *Store) logHasRoom(n int) bool { return s.log.used()+s.underWay.changes+n <= len(s.log.slots) }
 
 // logHalfFull says that a checkpoint is due. The caller holds s.mu.
 func (s *Store) logHalfFull() bool { return 2*s.log.used() >= len(s.log.slots) }
@@ -160,9 +162,10 @@ func (s *Store) record(r record) {
 	s.log.append(r)
 }
 
-// Log records that the map has taken e in: a hole, or blocks from Allocate
+// Log records that a disk's map has taken e in: a hole, or blocks from Allocate
 // whose data has been written, which are used from now on.
-func (s *Store) Log(e Extent) {
+func (s *Store) Log(disk Slot, e Extent) {
+	e.LBN = diskAddress(disk, e.LBN)
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if e.Hole() {

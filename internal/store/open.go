@@ -1,6 +1,7 @@
 package store
 
 import (
+	"cmp"
 	"fmt"
 
 	"github.com/thinbd/thinbd/backing"
@@ -8,7 +9,12 @@ import (
 
 // Findings is what Open found on the device.
 type Findings struct {
-	State
+	// Catalog has every record, by slot, until TakeCatalog is called.
+	Catalog    []Record
+	LastPageID uint64
+	// Leaky says that a deletion has met damage, and left blocks in use that nothing owns.
+	Leaky   bool
+	Resumed bool // a recovery made this checkpoint, and did not finish
 	Clean   bool // the volume had been closed
 	Changes int  // how many records the log held
 	// Harmless lists the faults that cost nothing, such as one bad superblock copy.
@@ -19,6 +25,8 @@ type Findings struct {
 	// LogErr says that the log's changes from some point on are lost. Only a
 	// read-only store opens with it.
 	LogErr error
+	// CatalogErr says that some records are lost. Only a read-only store opens with it.
+	CatalogErr error
 }
 
 // Open loads the newest checkpoint and scans the log. The caller then calls
@@ -72,30 +80,39 @@ func (s *Store) load(supers *superblocks) {
 	sb := &supers.newest
 	s.gen.Store(uint64(supers.gen) + 1)
 	s.durableGen = supers.gen
-	s.found = Findings{State: State{sb.Size, sb.Root}, Clean: sb.Flags&flagClean != 0}
+	s.found = Findings{LastPageID: sb.LastPageID, Leaky: sb.Flags&flagLeaky != 0, Resumed: s.resumed(), Clean: sb.Flags&flagClean != 0}
 	for at, err := range supers.faults {
 		if err != nil {
 			s.found.Harmless = append(s.found.Harmless, fmt.Errorf("superblock copy %d is unusable, so the other was used: %w", at, err))
 		}
 	}
+	s.loadCatalog(sb, supers.gen)
 	if s.found.SpaceErr = s.loadSpace(sb, supers.gen); s.found.SpaceErr != nil {
 		s.resetSpace()
 	}
 	if !s.found.Clean {
-		s.replay.done = sb.Replayed
 		var torn PBN
 		if torn, s.found.LogErr = s.log.scan(s.dev, s.takeRecord); torn != 0 {
 			s.found.Harmless = append(s.found.Harmless, fmt.Errorf("the log's last write is incomplete at block %d, and is ignored", torn))
 		}
+		s.planReplay()
 	}
 }
 
 // Findings returns what Open found.
 func (s *Store) Findings() Findings { return s.found }
 
+// TakeCatalog returns the records that Open found, and forgets them. The store
+// must not be shared yet.
+func (s *Store) TakeCatalog() []Record {
+	records := s.found.Catalog
+	s.found.Catalog = nil
+	return records
+}
+
 func (s *Store) prepareToWrite(supers *superblocks, info backing.DeviceInfo) error {
-	if s.found.LogErr != nil {
-		return s.found.LogErr
+	if err := cmp.Or(s.found.CatalogErr, s.found.LogErr); err != nil {
+		return err
 	}
 	// As in settle, for data that would read well now and revert later.
 	if !s.found.Clean {

@@ -122,7 +122,7 @@ func TestUnknownCompatibleFeaturesArePreserved(t *testing.T) {
 	defer f.Close()
 	s, err := Open(f, false)
 	must(t, err)
-	cp, err := s.Cut(s.Findings().State, true)
+	cp, err := s.Cut(State{}, true)
 	must(t, err)
 	must(t, s.Commit(cp))
 	if supers, err := readSuperblocks(f); err != nil || supers.gen != 2 || supers.newest.Compat != 8 {
@@ -140,8 +140,8 @@ func TestTwoGroupsCannotShareABitmap(t *testing.T) {
 	must(t, err)
 	far := Extent{PBN: groupBlocks + 1, Len: 1}
 	must(t, s.WriteData(make([]byte, blockSize), far.PBN.Offset()))
-	s.Log(far)
-	cp, err := s.Cut(s.Findings().State, true)
+	s.Log(0, far)
+	cp, err := s.Cut(State{}, true)
 	must(t, err)
 	cp.space.entries[1] = cp.space.entries[0]
 	must(t, s.Commit(cp))

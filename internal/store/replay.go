@@ -1,35 +1,26 @@
 package store
 
 import (
-	"cmp"
 	"errors"
-	"slices"
 
 	"github.com/thinbd/thinbd/mapping"
 )
 
-// A stretch is a longest series of records that all map, or all unmap, with
-// reserve records left aside. Its order does not matter, so it is replayed by
-// address, which visits each leaf once.
-
-// position is a point in a replay.
-type position struct {
-	Stretches uint64 // how many are done
-	Below     LBN    // how far the next one has come
-}
-
 // replayer is what recovery has yet to do.
 type replayer struct {
-	stretches [][]Extent // holes stand for unmappings
-	last      recordKind // of the last stretch
-	done      position
+	// changes are by diskAddress, and a hole stands for an unmapping. Once the log
+	// has been scanned they are its net effect, so the replay visits each leaf once.
+	changes []Extent
+	named   bitset // the blocks that the records so far map
 }
 
-// takeRecord is given the log's records in turn. It takes the blocks that a
-// record names, so that all are taken before the replay asks for any block,
-// and reports whether the record is possible.
+// resumed reports whether the checkpoint holds some of the log's changes already.
+func (s *Store) resumed() bool { return s.fixed.Flags&flagReplaying != 0 }
+
+// takeRecord is given the log's records in turn, and reports whether one is possible.
 func (s *Store) takeRecord(r record) bool {
-	if r.Len == 0 || r.LBN >= mapping.MaxLBN || r.Len > Blocks(mapping.MaxLBN-r.LBN) || r.Hole() != (r.kind == recordUnmap) {
+	slot, lbn := splitAddress(r.LBN)
+	if r.Len == 0 || lbn >= mapping.MaxLBN || r.Len > Blocks(mapping.MaxLBN-lbn) || r.Hole() != (r.kind == recordUnmap) {
 		return false
 	}
 	s.found.Changes++
@@ -37,7 +28,10 @@ func (s *Store) takeRecord(r record) bool {
 	case recordReserve:
 		return s.takeReserve(RunOf(r.Extent))
 	case recordMap, recordUnmap:
-		return s.takeChange(r)
+		if int(slot) >= len(s.found.Catalog) || s.found.Catalog[slot].Kind != Disk {
+			return s.found.CatalogErr != nil // it may be for a disk that is lost
+		}
+		return s.takeChange(r.Extent)
 	}
 	return false
 }
@@ -45,11 +39,11 @@ func (s *Store) takeRecord(r record) bool {
 // mayLog reports whether a record can name r. Nothing retired since the log
 // began has been reused, so its records name only free blocks, each once.
 func (s *Store) mayLog(r Run) bool {
-	return r.within(s.fixed.firstFree(), s.fixed.reach()) && !s.space.taken.hasAny(r)
+	return r.within(s.fixed.firstFree(), s.fixed.reach()) && (s.resumed() || !s.space.taken.hasAny(r) && !s.replay.named.hasAny(r))
 }
 
 func (s *Store) takeReserve(r Run) bool {
-	if s.fixed.Flags&flagReplaying != 0 {
+	if s.resumed() {
 		return true
 	}
 	if !s.mayLog(r) || len(s.reserve.reserved)+int(r.Len) > maxReserve {
@@ -60,58 +54,74 @@ func (s *Store) takeReserve(r Run) bool {
 	return true
 }
 
-func (s *Store) takeChange(r record) bool {
-	rp := &s.replay
-	if r.kind != rp.last {
-		rp.stretches, rp.last = append(rp.stretches, nil), r.kind
-	}
-	stretch, e := uint64(len(rp.stretches)-1), r.Extent
-	if stretch == rp.done.Stretches {
-		e = from(e, rp.done.Below)
-	}
-	if stretch < rp.done.Stretches || e.Len == 0 {
-		return true
-	}
+func (s *Store) takeChange(e Extent) bool {
 	if !e.Hole() {
 		if !s.mayLog(RunOf(e)) {
 			return false
 		}
-		s.space.take(RunOf(e))
+		s.replay.named.add(RunOf(e))
 	}
-	rp.stretches[stretch] = append(rp.stretches[stretch], e)
+	s.replay.changes = append(s.replay.changes, e)
 	return true
 }
 
-// from returns the part of e at or after lbn, which may be empty.
-func from(e Extent, lbn LBN) Extent { return e.After(min(Blocks(max(lbn, e.LBN)-e.LBN), e.Len)) }
-
-// Replay calls apply for each map change in the log; a hole stands for an
-// unmapping. Apply returns how many blocks it has done.
-//
-// The tree need not take the same shape as it did in the run that wrote the log,
-// so on a full host it may run out of pages where that run did not. If apply
-// fails with ErrNoRoom, so does Replay. The caller then makes a checkpoint,
-// which records how far the replay has come, and calls Replay again.
-func (s *Store) Replay(apply func(Extent) (Blocks, error)) error {
-	// Nothing else uses the store yet, so this needs no lock.
-	rp := &s.replay
-	for ; rp.done.Stretches < uint64(len(rp.stretches)); rp.done = (position{Stretches: rp.done.Stretches + 1}) {
-		stretch := &rp.stretches[rp.done.Stretches]
-		slices.SortFunc(*stretch, func(a, b Extent) int { return cmp.Compare(a.LBN, b.LBN) })
-		for ; len(*stretch) > 0; *stretch = (*stretch)[1:] {
-			e := from((*stretch)[0], rp.done.Below)
-			if e.Len == 0 {
-				continue
-			}
-			n, err := apply(e)
-			if errors.Is(err, ErrNoRoom) {
-				rp.done.Below = e.LBN + LBN(n)
-			}
-			if err != nil {
-				return err
-			}
+// planReplay follows the scan. It takes the blocks that the replay will map, so
+// that all are taken before the replay asks for any block.
+func (s *Store) planReplay() {
+	s.replay = replayer{changes: netEffect(s.replay.changes)}
+	for _, e := range s.replay.changes {
+		if !e.Hole() {
+			s.space.take(RunOf(e))
 		}
 	}
-	rp.stretches = nil
+}
+
+// netEffect returns what is left of each change once the later ones have been
+// made, in order of address.
+func netEffect(changes []Extent) []Extent {
+	if len(changes) < 2 {
+		return changes
+	}
+	older, newer := netEffect(changes[:len(changes)/2]), netEffect(changes[len(changes)/2:])
+	net := make([]Extent, 0, len(older)+len(newer))
+	for _, e := range newer {
+		for len(older) > 0 && older[0].LBN < e.End() {
+			old := &older[0]
+			if old.LBN < e.LBN {
+				net = append(net, Extent{LBN: old.LBN, PBN: old.PBN, Len: min(old.Len, Blocks(e.LBN-old.LBN))})
+			}
+			if old.End() > e.End() {
+				*old = old.After(Blocks(e.End() - old.LBN))
+			} else {
+				older = older[1:]
+			}
+		}
+		net = append(net, e)
+	}
+	return append(net, older...)
+}
+
+// Replay calls apply for each map change that the log comes to; a hole stands
+// for an unmapping. Apply returns how many blocks it has done.
+//
+// A tree need not take the same shape as it did in the run that wrote the log,
+// so on a full host it may run out of pages where that run did not. If apply
+// fails with ErrNoRoom, so does Replay. The caller then makes a checkpoint, which
+// keeps the log, and calls Replay again. A recovery from such a checkpoint is
+// [Findings.Resumed], and apply must pass over what is mapped already.
+func (s *Store) Replay(apply func(Slot, Extent) (Blocks, error)) error {
+	// Nothing else uses the store yet, so this needs no lock.
+	for rp := &s.replay; len(rp.changes) > 0; rp.changes = rp.changes[1:] {
+		e := rp.changes[0]
+		slot, lbn := splitAddress(e.LBN)
+		n, err := apply(slot, Extent{LBN: lbn, PBN: e.PBN, Len: e.Len})
+		if errors.Is(err, ErrNoRoom) {
+			rp.changes[0] = e.After(n)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	s.replay = replayer{}
 	return nil
 }

@@ -19,7 +19,7 @@ func must(t *testing.T, err error) {
 
 func checkpoint(t *testing.T, s *store.Store) {
 	t.Helper()
-	cp, err := s.Cut(s.Findings().State, false)
+	cp, err := s.Cut(store.State{}, false)
 	must(t, err)
 	must(t, s.Commit(cp))
 }
@@ -36,10 +36,10 @@ func TestReplayGoesOnFromItsLastCheckpoint(t *testing.T) {
 		for range 20 {
 			s.RetirePage(s.NewPage()) // so that the log has reserve records too
 		}
-		e, err := s.Allocate(i*1000, 4)
+		e, err := s.Allocate(0, i*1000, 4)
 		must(t, err)
 		must(t, s.WriteData(make([]byte, e.Len.Bytes()), e.PBN.Offset()))
-		s.Log(e)
+		s.Log(0, e)
 		want = append(want, e.PBN, e.PBN+1, e.PBN+2, e.PBN+3)
 	}
 	must(t, s.Sync())
@@ -47,17 +47,20 @@ func TestReplayGoesOnFromItsLastCheckpoint(t *testing.T) {
 	for err = store.ErrNoRoom; errors.Is(err, store.ErrNoRoom); checkpoint(t, s) {
 		s, err = store.Open(disk.Open(), false)
 		must(t, err)
-		room := store.Blocks(3)
-		err = s.Replay(func(e store.Extent) (store.Blocks, error) {
-			n := min(e.Len, room)
-			for i := range store.PBN(n) {
-				s.Log(store.Extent{LBN: e.LBN + store.LBN(i), PBN: e.PBN + i, Len: 1})
-				got = append(got, e.PBN+i)
+		room := 3
+		err = s.Replay(func(_ store.Slot, e store.Extent) (store.Blocks, error) {
+			for n := range e.Len {
+				next := e.After(n)
+				if s.Findings().Resumed && slices.Contains(got, next.PBN) {
+					continue
+				}
+				if room--; room < 0 {
+					return n, store.ErrNoRoom
+				}
+				s.Log(0, store.Extent{LBN: next.LBN, PBN: next.PBN, Len: 1})
+				got = append(got, next.PBN)
 			}
-			if room -= n; n < e.Len {
-				return n, store.ErrNoRoom
-			}
-			return n, nil
+			return e.Len, nil
 		})
 		if len(got) > len(want) {
 			break
@@ -69,9 +72,9 @@ func TestReplayGoesOnFromItsLastCheckpoint(t *testing.T) {
 	}
 }
 
-// The log alternates between maps and unmaps that overlap. Each recovery gets a
+// The log has maps and unmaps that overlap. Each recovery gets a
 // few blocks further, makes a checkpoint and crashes.
-func TestReplayGoesOnAmongOverlappingUnmaps(t *testing.T) {
+func TestReplayGoesOnAmongOverlappingChanges(t *testing.T) {
 	const blocks = 40
 	rng := seed.Rand(t)
 	for range 30 {
@@ -88,12 +91,12 @@ func TestReplayGoesOnAmongOverlappingUnmaps(t *testing.T) {
 				part := want[lbn:min(lbn+1+rng.IntN(6), blocks)]
 				if stretch%2 == 1 {
 					clear(part)
-					s.Log(store.Extent{LBN: store.LBN(lbn), Len: store.Blocks(len(part))})
-				} else if slices.Max(part) == 0 {
-					e, err := s.Allocate(store.LBN(lbn), store.Blocks(len(part)))
+					s.Log(0, store.Extent{LBN: store.LBN(lbn), Len: store.Blocks(len(part))})
+				} else {
+					e, err := s.Allocate(0, store.LBN(lbn), store.Blocks(len(part)))
 					must(t, err)
 					must(t, s.WriteData(make([]byte, e.Len.Bytes()), e.PBN.Offset()))
-					s.Log(e)
+					s.Log(0, e)
 					for i := range store.PBN(e.Len) {
 						part[i] = e.PBN + i
 					}
@@ -106,7 +109,7 @@ func TestReplayGoesOnAmongOverlappingUnmaps(t *testing.T) {
 			s, err = store.Open(disk.Open(), false)
 			must(t, err)
 			room := 1 + rng.IntN(5) // only a block that changes takes any
-			err = s.Replay(func(e store.Extent) (store.Blocks, error) {
+			err = s.Replay(func(_ store.Slot, e store.Extent) (store.Blocks, error) {
 				for n := range e.Len {
 					next := e.After(n)
 					if got[next.LBN] == next.PBN {
@@ -115,10 +118,11 @@ func TestReplayGoesOnAmongOverlappingUnmaps(t *testing.T) {
 					if room--; room < 0 {
 						return n, store.ErrNoRoom
 					}
-					if next.Hole() {
+					if got[next.LBN] != 0 {
 						s.Retire(store.Extent{PBN: got[next.LBN], Len: 1})
-					} else {
-						s.Log(store.Extent{LBN: next.LBN, PBN: next.PBN, Len: 1})
+					}
+					if !next.Hole() {
+						s.Log(0, store.Extent{LBN: next.LBN, PBN: next.PBN, Len: 1})
 					}
 					got[next.LBN] = next.PBN
 				}

@@ -38,10 +38,10 @@ func (r *reserve) sortReserved() {
 // checkpointShare returns how many reserved blocks are kept for checkpoints
 // alone. One checkpoint writes at most a whole space map before it retires the
 // old one, and the space map may grow by as much, so twice its size always
-// suffices. The caller holds s.mu, as for the two methods that follow.
+// suffices, beside the catalog's share. The caller holds s.mu, as for the two methods that follow.
 func (s *Store) checkpointShare() int {
 	groups := len(s.space.homes)
-	return 2 * (groups + indexBlocks(groups+s.reserve.size()))
+	return 2*(groups+indexBlocks(groups+s.reserve.size()+s.catalog.blocks)) + s.catalog.share()
 }
 
 // reserveTarget returns how many blocks a full reserve has.
@@ -50,7 +50,7 @@ func (s *Store) reserveTarget() int { return s.checkpointShare() + s.fixed.reser
 // needsRefill reports whether a reserve of so many blocks is far enough below
 // its target to be worth a call to the host.
 func (s *Store) needsRefill(blocks int) bool {
-	return blocks < s.reserveTarget()-max(s.fixed.reserve()/16, maxChangePages)
+	return blocks < s.reserveTarget()-max(s.fixed.reserve()/16, usualPages)
 }
 
 // pageBudget returns after how many new pages a checkpoint is due. Changes wait
@@ -60,10 +60,13 @@ func (s *Store) pageBudget() int { return 8 * s.fixed.reserve() }
 
 // replenish fills the reserve up to its target: with the lowest blocks, or if
 // the host refuses those, with blocks that it holds already.
-func (s *Store) replenish() error {
-	err := s.fillReserve(0, s.space.pack)
+func (s *Store) replenish() error { return s.replenishBy(0) }
+
+// replenishBy is replenish up to extra blocks more.
+func (s *Store) replenishBy(extra int) error {
+	err := s.fillReserve(extra, s.space.pack)
 	if IsNoSpace(err) {
-		err = s.fillReserve(0, s.reuse)
+		err = s.fillReserve(extra, s.reuse)
 	}
 	return err
 }
@@ -175,4 +178,9 @@ func (s *Store) lowerReserve() {
 			home.dirty = true // the next checkpoint moves it
 		}
 	}
+	s.catalog.each(func(p PBN, page PageNumber) {
+		if p >= far {
+			s.catalog.rewrite[page] = true
+		}
+	})
 }

@@ -64,20 +64,29 @@ func (sp *space) touch(r Run) {
 	}
 }
 
-// resetSpace leaves nothing used but the superblocks and the log.
+// resetSpace leaves nothing used but the superblocks, the log and the catalog.
 func (s *Store) resetSpace() {
 	groups := groupsBelow(s.fixed.End)
 	s.space.used, s.space.taken, s.space.top = bitset{groups: make([]group, groups)}, bitset{}, 0
 	s.space.homes, s.index, s.reserve = nil, nil, reserve{}
 	s.space.markUsed(Run{0, Blocks(s.fixed.firstFree())})
+	s.catalog.each(func(p PBN, _ PageNumber) {
+		if p < s.fixed.End {
+			s.space.markUsed(Run{p, 1})
+		}
+	})
 }
 
-// Restore notes that the checkpoint's map uses r, to rebuild a lost record of
+// Restore notes that a map of the checkpoint uses r, to rebuild a lost record of
 // free space. It reports whether r had no other owner.
 func (s *Store) Restore(r Run) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if !r.within(0, s.fixed.End) || s.space.taken.hasAny(r) {
+	owned := &s.space.taken
+	if s.resumed() {
+		owned = &s.space.used // the log has taken blocks that the maps hold too
+	}
+	if !r.within(0, s.fixed.End) || owned.hasAny(r) {
 		return false
 	}
 	s.space.markUsed(r)
@@ -102,10 +111,10 @@ func (s *Store) markUsed(r Run) {
 	}
 }
 
-// Allocate sets aside up to n contiguous blocks for the hole at lbn. The caller
+// Allocate sets aside up to n contiguous blocks for a disk, at lbn. The caller
 // writes them, whole, and then calls Log or Abandon. Data never eats into
 // the metadata reserve: if that cannot be kept full, Allocate fails.
-func (s *Store) Allocate(lbn LBN, n Blocks) (Extent, error) {
+func (s *Store) Allocate(disk Slot, lbn LBN, n Blocks) (Extent, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.needsRefill(len(s.reserve.reserved)) {
@@ -119,7 +128,7 @@ func (s *Store) Allocate(lbn LBN, n Blocks) (Extent, error) {
 	// A gap in a file is free only on a host that has holes and room.
 	var r Run
 	if s.host.sparse && s.frugal == 0 {
-		r = s.space.place(lbn, n)
+		r = s.space.place(diskAddress(disk, lbn), n)
 	} else {
 		r = s.reuse(n)
 		s.frugal -= min(s.frugal, r.Len)
@@ -163,8 +172,8 @@ func (s *Store) Abandon(r Run) {
 	s.space.put(r)
 }
 
-// Retire takes back data blocks that the map has let go of. They are free after
-// the next checkpoint.
+// Retire takes back data blocks that no map has any more, or the pages of a
+// deleted map. They are free after the next checkpoint.
 func (s *Store) Retire(e Extent) {
 	s.mu.Lock()
 	defer s.mu.Unlock()

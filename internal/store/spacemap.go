@@ -62,7 +62,7 @@ type bitmapImage struct {
 
 // spaceMapCost bounds the blocks that captureSpace would take. The caller holds s.mu.
 func (s *Store) spaceMapCost() int {
-	cost := indexBlocks(2*len(s.space.homes) + len(s.index) + s.reserve.size())
+	cost := indexBlocks(2*len(s.space.homes) + len(s.index) + s.catalog.blocks + s.reserve.size())
 	for i, home := range s.space.homes {
 		if home.dirty && s.space.used.groups[i].words != nil {
 			cost++

@@ -9,7 +9,7 @@ import (
 	"github.com/thinbd/thinbd/backing"
 )
 
-// Store is an open volume's superblocks, log and free space. It is safe for concurrent use.
+// Store is an open volume's superblocks, log, catalog and free space. It is safe for concurrent use.
 //
 // Locks are taken in the order reclaimMu, replenishMu, superMu, length.mu,
 // syncMu, mu.
@@ -53,6 +53,10 @@ type Store struct {
 	space         space
 	reserve       reserve
 	index         []PBN // the blocks of the newest space index
+	catalog       catalogPlaces
+	underWay      underWay
+	changeDone    sync.Cond // tells that it has fallen
+	version       uint32    // of the superblocks
 	log           logRing
 	replay        replayer
 	replaying     bool // changes are not logged, until the first cut after the replay
@@ -75,7 +79,8 @@ func newStore(dev backing.Device, sb superblock, info backing.DeviceInfo) *Store
 	s.try, _ = dev.(tryReader)
 	s.gen.Store(1)
 	s.replaying = true
-	s.punched.L = &s.mu
+	s.punched.L, s.changeDone.L = &s.mu, &s.mu
+	s.version, s.catalog.rewrite = sb.Version, map[PageNumber]bool{}
 	s.space.limit, s.space.end = sb.limit(info), sb.End
 	s.capacity, s.nextLimit, s.length.end = sb.Capacity, s.space.limit, blocksIn(info.Size)
 	s.log.init(int(sb.LogSlots), sb.LogStart)
@@ -119,9 +124,9 @@ type Stats struct {
 // Stats returns a snapshot of the store.
 func (s *Store) Stats() Stats {
 	s.mu.Lock()
-	st := Stats{Used: s.space.used.count.Bytes(), Capacity: s.space.capacity()}
+	st := Stats{Used: s.space.used.count.Bytes(), Capacity: s.space.capacity(), Version: int(s.version)}
 	s.mu.Unlock()
-	st.ID, st.Version = hex.EncodeToString(s.fixed.ID[:]), int(s.fixed.Version)
+	st.ID = hex.EncodeToString(s.fixed.ID[:])
 	st.Host, st.Syncs = st.Used, s.barriers.Load()
 	if info, err := s.dev.Stat(); err == nil && info.Used > 0 {
 		st.Host = info.Used

@@ -13,18 +13,20 @@ import (
 )
 
 // formatVersion is the version of the on-disk format that this package writes.
-const formatVersion = 1
+const formatVersion = 2
 
 const (
 	superblockCopies = 2 // in blocks 0 and 1
 
 	// flagClean says that the volume was closed, so the log is empty.
 	flagClean = 1 << 0
-	// flagReplaying says that the checkpoint holds the log's changes up to
-	// Replayed, and all its additions to the reserve.
+	// flagReplaying says that the checkpoint holds some of the log's changes,
+	// and all its additions to the reserve.
 	flagReplaying = 1 << 1
 	// flagPunched says that the host has got every free block back.
 	flagPunched = 1 << 2
+	// flagLeaky says that a deletion has met damage, and could not free all that it should have.
+	flagLeaky = 1 << 3
 
 	// featureOverhang says that blocks beyond the capacity are in use, as they
 	// were when it was lowered.
@@ -40,16 +42,34 @@ type superblock struct {
 	Compat      uint64 // features that a program may ignore, and must preserve
 	Incompat    uint64 // features without which a program must not open the volume
 	ID          [16]byte
-	Size        int64
-	Capacity    PBN // 0 for all there is
+	Size        int64 // of the disk, in version 1
+	Capacity    PBN   // 0 for all there is
 	LogSlots    uint32
 	Flags       uint32
 	LogStart    sequence // the first log block that this checkpoint lacks
 	End         PBN      // no block from here on is used
 	SpaceIndex  PBN
 	ReserveRuns uint64 // how many follow the groups in the space index
-	Root        mapping.Root
-	Replayed    position
+	Root        version1Root
+	LastPageID  uint64
+	_           [3]uint64 // version 1 noted here how far a replay had come
+	Catalog     [maxCatalogIndexes]place
+}
+
+// version1Root is the map of the one disk that a volume has in version 1.
+type version1Root struct {
+	PBN        PBN
+	Generation Generation
+	Height     int64
+	mapping.Stats
+}
+
+// version1Disk returns the record that the disk of version 1 gets in the catalog.
+func (sb *superblock) version1Disk() Record {
+	old, r := sb.Root, defaultRecord(sb.ID, sb.Size)
+	r.Root = mapping.Root{PBN: old.PBN, Generation: old.Generation, Height: int(old.Height), Stats: old.Stats}
+	r.Root.Added = mapping.Amount{Data: old.Mapped, Pages: Blocks(old.Pages)}
+	return r
 }
 
 // firstFree returns the first block after the log.
@@ -101,13 +121,13 @@ func decodeSuperblock(block []byte, at PBN) (superblock, error) {
 		why = "format version 0"
 	case sb.BlockSize != blockSize:
 		why = fmt.Sprintf("block size %d", sb.BlockSize)
-	case sb.Size < blockSize || sb.Size > MaxSize:
+	case sb.Version == 1 && (sb.Size < blockSize || sb.Size > MaxSize):
 		why = fmt.Sprintf("disk size %d", sb.Size)
 	case sb.LogSlots < minLogSlots || sb.LogSlots > maxLogSlots:
 		why = fmt.Sprintf("a log of %d slots", sb.LogSlots)
-	case sb.LogStart == 0 || sb.LogStart > farthest || BlockGeneration(block) > farthest:
+	case sb.LogStart == 0 || sb.LogStart > farthest || BlockGeneration(block) > mapping.MaxGeneration/2:
 		why = "counters out of range"
-	case sb.Flags != flagReplaying && (sb.Flags&^(flagClean|flagPunched) != 0 || sb.Replayed != position{}):
+	case sb.Flags&^flagLeaky != flagReplaying && sb.Flags&^(flagClean|flagPunched|flagLeaky) != 0:
 		why = fmt.Sprintf("flags %#x", sb.Flags)
 	case sb.End < sb.firstFree() || sb.End > sb.reach():
 		why = fmt.Sprintf("%d blocks in use", sb.End)
