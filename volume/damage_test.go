@@ -16,11 +16,21 @@ import (
 )
 
 const (
-	superblockMagic = "thinbdSB"
-	logMagic        = "thinbdLG"
-	pageMagic       = "thinbdMP"
-	indexMagic      = "thinbdSI"
-	bitmapMagic     = "thinbdBM"
+	superblockMagic   = "thinbdSB"
+	logMagic          = "thinbdLG"
+	pageMagic         = "thinbdMP"
+	indexMagic        = "thinbdSI"
+	bitmapMagic       = "thinbdBM"
+	catalogIndexMagic = "thinbdCI"
+	catalogPageMagic  = "thinbdCP"
+)
+
+// Where a record of the catalog has some of its counts.
+const (
+	extentsOffset = 80
+	mappedOffset  = 88
+	addedOffset   = 120
+	droppedOffset = 136
 )
 
 // specimen is a volume with a two-level map, to be damaged.
@@ -111,7 +121,7 @@ func TestAFlippedBitInAnyMetadataBlock(t *testing.T) {
 	r := seed.Rand(t)
 	for _, crashed := range []bool{false, true} {
 		sound := newSpecimen(t, crashed)
-		for _, magic := range []string{superblockMagic, logMagic, pageMagic, indexMagic, bitmapMagic} {
+		for _, magic := range []string{superblockMagic, logMagic, pageMagic, indexMagic, bitmapMagic, catalogIndexMagic, catalogPageMagic} {
 			blocks, costly := sound.blocks(magic), 0
 			for i, at := range slices.Concat(blocks, blocks, blocks) {
 				// In the header, anywhere, and in the checksum.
@@ -212,13 +222,14 @@ func TestCheckerVerdicts(t *testing.T) {
 		"marked free": {func(s specimen) {
 			s.forge(newest(bitmapMagic), func(b []byte) { b[store.BodyStart+data/8] &^= 1 << (data % 8) })
 		}, "free space", true, blockSize},
-		"miscounted": {func(s specimen) { s.forge(leaf, dropLastExtent) }, "superblock counts", true, 0},
+		"miscounted": {func(s specimen) { s.forge(leaf, dropLastExtent) }, "catalog counts", true, 0},
 		"leaked": {func(s specimen) {
 			s.forge(leaf, dropLastExtent)
-			for at := range store.PBN(2) {
+			for _, at := range s.blocks(catalogPageMagic) {
 				s.forge(at, func(b []byte) {
-					le.PutUint64(b[144:], le.Uint64(b[144:])-1)
-					le.PutUint64(b[152:], le.Uint64(b[152:])-1)
+					for _, count := range []int{extentsOffset, mappedOffset, addedOffset} {
+						le.PutUint64(b[store.BodyStart+count:], le.Uint64(b[store.BodyStart+count:])-1)
+					}
 				})
 			}
 		}, "in use by nothing", false, 0},

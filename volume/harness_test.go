@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 
 	"github.com/thinbd/thinbd/internal/store"
 	"github.com/thinbd/thinbd/internal/testing/simdisk"
@@ -89,7 +90,7 @@ func (r *rig) expect(want []byte, off int64) {
 	expect(r.t, r.Volume, want, off)
 }
 
-func expect(t failer, v *Volume, want []byte, off int64) {
+func expect(t failer, v io.ReaderAt, want []byte, off int64) {
 	t.Helper()
 	got := filled(0xee, len(want))
 	_, err := v.ReadAt(got, off)

@@ -12,25 +12,37 @@ import (
 	"testing"
 )
 
-// mutants are the safeguards that TestPowerCuts must miss when they are gone.
-var mutants = []string{
-	"sync data", "sync the log", "sync the first superblock", "sync the second superblock",
-	"sync a repaired superblock", "sync before recovery",
-	"delay before data blocks are reused", "delay before pages are reused",
-	"repair of a stale superblock",
+// mutants are the safeguards that each test must miss when they are gone.
+var mutants = map[string][]string{
+	"TestPowerCuts": {
+		"sync data", "sync the log", "sync the first superblock", "sync the second superblock",
+		"sync a repaired superblock", "sync before recovery",
+		"delay before data blocks are reused", "delay before pages are reused",
+		"repair of a stale superblock",
+	},
+	"TestPowerCutsAmongDisks": {
+		"new block for a write to a shared one", "keeping of a shared block that is trimmed", "keeping of what an heir holds",
+		"copy of a shared page", "pause of writes",
+	},
 }
 
-// switches puts each safeguard in package store under a condition.
+// switches puts each safeguard under a condition.
 var switches = []struct{ file, after, insert string }{
-	{"sync.go", "func (s *Store) barrier(purpose syncPurpose) error {", `if without("sync " + string(purpose)) { return s.Err() }`},
-	{"open.go", "func settle(dev backing.Device) error {", `if without("sync before recovery") { return nil }`},
-	{"open.go", "for at, stale := range supers.stale {", `if without("repair of a stale superblock") { break }`},
-	{"admit.go", "func (s *Store) admit(c Change) error {", `if without("room to replay") && len(s.replay.changes) > 0 && !s.readOnly && coin() { return ErrNoRoom }`},
-	{"space.go", "func (sp *space) retire(r Run) {", `if without("delay before data blocks are reused") { sp.used.remove(r); sp.touch(r); sp.put(r); return }`},
-	{"admit.go", "s.reserve.retired = append(s.reserve.retired, p)", `if without("delay before pages are reused") { s.reserve.retired, s.reserve.reserved = s.reserve.retired[:len(s.reserve.retired)-1], append(s.reserve.reserved, p) }`},
+	{"internal/store/sync.go", "func (s *Store) barrier(purpose syncPurpose) error {", `if without("sync " + string(purpose)) { return s.Err() }`},
+	{"internal/store/open.go", "func settle(dev backing.Device) error {", `if without("sync before recovery") { return nil }`},
+	{"internal/store/open.go", "for at, stale := range supers.stale {", `if without("repair of a stale superblock") { break }`},
+	{"internal/store/admit.go", "func (s *Store) admit(c Change) error {", `if without("room to replay") && len(s.replay.changes) > 0 && !s.readOnly && coin() { return ErrNoRoom }`},
+	{"internal/store/space.go", "func (sp *space) retire(r Run) {", `if without("delay before data blocks are reused") { sp.used.remove(r); sp.touch(r); sp.put(r); return }`},
+	{"internal/store/admit.go", "s.reserve.retired = append(s.reserve.retired, p)", `if without("delay before pages are reused") { s.reserve.retired, s.reserve.reserved = s.reserve.retired[:len(s.reserve.retired)-1], append(s.reserve.reserved, p) }`},
+	{"volume/piece.go", "func (s *diskState) needsBlocks(pc piece) bool {", `if without("new block for a write to a shared one") { return pc.hole };`},
+	{"volume/admin.go", "entries ...*catalog.Entry) (p paused) {", `if without("pause of writes") { defer func() { p.resume(); p = append(p[:0:0], p...); for i := range p { p[i].claim = p[i].disk.ranges.lock(span{}, mode) } }() }`},
+	{"mapping/sharing.go", "func (t *Tree) letGo(m Mapping) {", `if without("keeping of a shared block that is trimmed") { m.Birth = t.head.Since }`},
+	{"mapping/cow.go", "func (o *op) copy(s *step) error {", `if without("copy of a shared page") { o.move(s); return nil }`},
+	{"mapping/forest.go", "f.lastPageID.Store(o.LastPageID)", `if without("wide pages") { f.leafFanout, f.innerFanout = 16, 16 }`},
+	{"internal/catalog/exclusive.go", "parts := []mapping.Extent{e}", `if without("keeping of what an heir holds") && x.pages > 0 { return parts }`},
 }
 
-const withoutSource = `package store
+const withoutSource = `
 
 import ("math/rand/v2"; "os")
 
@@ -45,13 +57,14 @@ func without(safeguard string) bool { return os.Getenv("WITHOUT") == safeguard }
 // source, so that the product carries none.
 func buildMutant(t *testing.T) string {
 	dir := t.TempDir()
-	storeDir, err := filepath.Abs("../internal/store")
+	top, err := filepath.Abs("..")
 	must(t, err)
-	sources := map[string]string{"without.go": withoutSource}
+	sources := map[string]string{}
 	for _, s := range switches {
 		if sources[s.file] == "" {
-			source, err := os.ReadFile(filepath.Join(storeDir, s.file))
+			source, err := os.ReadFile(filepath.Join(top, s.file))
 			must(t, err)
+			sources[filepath.Dir(s.file)+"/without.go"] = "package " + filepath.Base(filepath.Dir(s.file)) + withoutSource
 			sources[s.file] = string(source)
 		}
 		if strings.Count(sources[s.file], s.after) != 1 {
@@ -62,8 +75,9 @@ func buildMutant(t *testing.T) string {
 
 	overlay := struct{ Replace map[string]string }{map[string]string{}}
 	for file, source := range sources {
-		overlay.Replace[filepath.Join(storeDir, file)] = filepath.Join(dir, file)
-		must(t, os.WriteFile(filepath.Join(dir, file), []byte(source), 0o600))
+		changed := filepath.Join(dir, strings.ReplaceAll(file, "/", "-"))
+		overlay.Replace[filepath.Join(top, file)] = changed
+		must(t, os.WriteFile(changed, []byte(source), 0o600))
 	}
 	encoded, err := json.Marshal(overlay)
 	must(t, err)
@@ -76,30 +90,39 @@ func buildMutant(t *testing.T) string {
 	return binary
 }
 
-// A replay that runs short of room is rare, so this makes it common.
-func TestPowerCutsInACrampedReplay(t *testing.T) {
-	cmd := exec.Command(buildMutant(t), "-test.run=^TestPowerCuts$", "-test.v", "-cuts=500")
-	cmd.Env = append(os.Environ(), "WITHOUT=room to replay")
-	out, err := cmd.CombinedOutput()
-	if t.Logf("%s", out); err != nil {
-		t.Error(err)
+// These make common what is rare: a replay that runs short of room, and maps so
+// deep that a removal takes many steps and meets shared interior pages.
+func TestUnderRareConditions(t *testing.T) {
+	binary := buildMutant(t)
+	for without, tests := range map[string]string{"room to replay": "TestPowerCuts", "wide pages": "TestPowerCutsAmongDisks|TestFamilyMatchesModel"} {
+		t.Run("without "+without, func(t *testing.T) {
+			t.Parallel()
+			cmd := exec.Command(binary, "-test.run="+tests, "-test.v", "-cuts=300", "-histories=4")
+			cmd.Env = append(os.Environ(), "WITHOUT="+without)
+			out, err := cmd.CombinedOutput()
+			if t.Logf("%s", out); err != nil {
+				t.Error(err)
+			}
+		})
 	}
 }
 
 func TestPowerCutsCanFail(t *testing.T) {
 	binary := buildMutant(t)
 	verdict := regexp.MustCompile(`THINBD_SEED=\d+|cut \d+, in episode .*|panic: .*`)
-	for _, safeguard := range mutants {
-		t.Run("without the "+safeguard, func(t *testing.T) {
-			t.Parallel()
-			cmd := exec.Command(binary, "-test.run=^TestPowerCuts$", "-cuts=30000")
-			cmd.Env = append(os.Environ(), "WITHOUT="+safeguard)
-			out, err := cmd.CombinedOutput()
-			found := verdict.FindAllString(string(out), -1)
-			if err == nil || len(found) < 2 {
-				t.Fatalf("the simulator did not notice (%v):\n%s", err, out)
-			}
-			t.Logf("%s: %.160s", found[0], found[1])
-		})
+	for test, safeguards := range mutants {
+		for _, safeguard := range safeguards {
+			t.Run("without the "+safeguard, func(t *testing.T) {
+				t.Parallel()
+				cmd := exec.Command(binary, "-test.run=^"+test+"$", "-cuts=30000")
+				cmd.Env = append(os.Environ(), "WITHOUT="+safeguard)
+				out, err := cmd.CombinedOutput()
+				found := verdict.FindAllString(string(out), -1)
+				if err == nil || len(found) < 2 {
+					t.Fatalf("the simulator did not notice (%v):\n%s", err, out)
+				}
+				t.Logf("%s: %.160s", found[0], found[1])
+			})
+		}
 	}
 }

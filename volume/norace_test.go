@@ -3,6 +3,7 @@
 package volume
 
 const (
-	defaultCuts = 2000
-	faultStride = 1
+	defaultCuts      = 2000
+	defaultHistories = 12
+	faultStride      = 1
 )

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"encoding/binary"
 	"fmt"
+	"io"
 	"math"
 	"slices"
 	"sync"
@@ -142,8 +143,8 @@ func (o *oracle) describe(sector int) (text string) {
 	return text
 }
 
-// verifyAll checks every sector of an idle volume.
-func (o *oracle) verifyAll(v *Volume, by moment, settle bool) error {
+// verifyAll checks every sector of an idle disk.
+func (o *oracle) verifyAll(v io.ReaderAt, by moment, settle bool) error {
 	buf := make([]byte, 64*blockSize)
 	for first := 0; first < len(o.settled); first += len(buf) / sectorSize {
 		p := buf[:min(len(buf), (len(o.settled)-first)*sectorSize)]

@@ -8,6 +8,7 @@ import (
 	"hash/crc32"
 	"math/rand/v2"
 	"runtime"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -17,16 +18,18 @@ import (
 	"github.com/thinbd/thinbd/internal/testing/simdisk"
 )
 
-var cutsFlag = flag.Int("cuts", defaultCuts, "how many power cuts TestPowerCuts simulates under load")
+var cutsFlag = flag.Int("cuts", defaultCuts, "how many power cuts each test of power cuts simulates under load")
 
 // cutsPerEpisode is how many cuts in a row one volume lives through.
 const cutsPerEpisode = 20
 
-// powerCutScenarios are drawn in proportion to their weights.
-var powerCutScenarios = []struct {
+type weighted struct {
 	scenario
 	weight int
-}{
+}
+
+// powerCutScenarios are drawn in proportion to their weights.
+var powerCutScenarios = []weighted{
 	{scenario{name: "one leaf", blocks: 128, cachePages: 10}, 30},
 	{scenario{name: "block device", blocks: 512, disk: simdisk.Options{Size: 3 << 20}, cachePages: 10}, 25},
 	{scenario{name: "at capacity", blocks: 1024, capacity: 2600 << 10, cachePages: 10}, 15},
@@ -37,10 +40,22 @@ var powerCutScenarios = []struct {
 
 // The seed fixes the requests, the points of the cuts and what they keep. It
 // cannot fix how the goroutines interleave.
-func TestPowerCuts(t *testing.T) {
+func TestPowerCuts(t *testing.T) { cutPower(t, powerCutScenarios) }
+
+func TestPowerCutsAmongDisks(t *testing.T) {
+	cutPower(t, []weighted{
+		{scenario{name: "one leaf", blocks: 128, cachePages: 10, manyDisks: true}, 35},
+		{scenario{name: "block device", blocks: 512, disk: simdisk.Options{Size: 4 << 20}, cachePages: 10, manyDisks: true}, 25},
+		{scenario{name: "at capacity", blocks: 1024, capacity: 2900 << 10, cachePages: 10, manyDisks: true}, 15},
+		{scenario{name: "full host", blocks: 1024, quota: 256 << 10, cachePages: 10, manyDisks: true}, 15},
+		{scenario{name: "map beyond the cache", blocks: 4000, cachePages: 10, manyDisks: true}, 10},
+	})
+}
+
+func cutPower(t *testing.T, scenarios []weighted) {
 	base := seed.Pick(t)
 	var deck []func() world
-	for _, s := range powerCutScenarios {
+	for _, s := range scenarios {
 		build := sync.OnceValue(func() world { return s.build(t) })
 		for range s.weight {
 			deck = append(deck, build)
@@ -85,7 +100,7 @@ func (e powerCuts) run() error {
 			return v.Close()
 		}
 
-		armed.Store(e.newFuse(150))
+		armed.Store(e.newFuse(e.loadCalls()))
 		if err := e.load(v, armed.Load()); err != nil {
 			return err
 		}
@@ -105,13 +120,21 @@ func (e powerCuts) run() error {
 		if e.rand.IntN(8) == 0 {
 			v, err := e.open(nil, true)
 			if err == nil {
-				err = errors.Join(e.verifyAll(v, e.flushed, false), v.Close())
+				err = errors.Join(e.verifyVolume(v, false), v.Close())
 			}
 			if err != nil {
 				return fmt.Errorf("read-only: %w", err)
 			}
 		}
 	}
+}
+
+// loadCalls is about how long a load lasts at most.
+func (e powerCuts) loadCalls() int {
+	if e.manyDisks {
+		return 400
+	}
+	return 150
 }
 
 // load runs clients until the fuse blows, and then frees the volume.
@@ -121,12 +144,20 @@ func (e powerCuts) load(v *Volume, f *fuse) error {
 	if e.rand.IntN(10) == 0 {
 		requests = 5 // so that the cut falls in Close, or after it
 	}
+	clients := slices.Repeat([]func(*Volume, *rand.Rand) error{e.request}, len(errs))
+	if e.manyDisks {
+		if err := e.family.certain.attach(v); err != nil {
+			return err
+		}
+		defer e.family.detachAll()
+		clients, errs = append(clients, e.administer), append(errs, nil)
+	}
 	var wg sync.WaitGroup
-	for i := range errs {
+	for i, client := range clients {
 		r := rand.New(rand.NewPCG(e.rand.Uint64(), 0))
 		wg.Go(func() {
 			for n := requests; n > 0 && !f.blown.Load(); n-- {
-				err := e.request(v, r)
+				err := client(v, r)
 				if errors.Is(err, errWrong) || err != nil && !f.blown.Load() && !e.excuses(err) {
 					errs[i] = err
 					f.blown.Store(true)
@@ -193,6 +224,9 @@ func (e powerCuts) newFuse(calls int) *fuse {
 	anyCall := func(simdisk.Call) bool { return true }
 	isSync := func(c simdisk.Call) bool { return c.Op == simdisk.Sync }
 	isSuperblock := func(c simdisk.Call) bool { return c.Op == simdisk.Write && c.Off < 2*blockSize }
+	if e.manyDisks && e.rand.IntN(2) == 0 {
+		wait(8, isSuperblock) // or few cuts would come after a change has been committed
+	}
 	switch e.rand.IntN(6) {
 	case 0, 1:
 		wait(calls, anyCall)

@@ -3,6 +3,7 @@ package volume
 import (
 	"errors"
 	"fmt"
+	"io"
 	"math/rand/v2"
 	"time"
 
@@ -21,6 +22,18 @@ type scenario struct {
 	capacity   int64
 	quota      int64 // host space beyond what the volume holds at the start
 	cachePages int
+	manyDisks  bool // the load also takes snapshots, clones, rolls back, renames and deletes
+}
+
+// target is a Disk, or the default disk of a Volume.
+type target interface {
+	io.ReaderAt
+	io.WriterAt
+	TryReadAt(p []byte, off int64) bool
+	TryWriteAt(p []byte, off int64) bool
+	Zero(off, length int64) error
+	Trim(off, length int64) error
+	Provision(off, length int64) error
 }
 
 // excuses reports whether err only says that a store which can fill up is full.
@@ -32,12 +45,13 @@ func (s scenario) excuses(err error) bool {
 type world struct {
 	scenario
 	*oracle
-	sim *simdisk.Disk
+	sim    *simdisk.Disk
+	family *family // which takes the oracle's place, with manyDisks
 }
 
 // build returns a closed volume in which every other block is mapped.
 func (s scenario) build(t failer) world {
-	w := world{s, newOracle(s.blocks * sectorsPerBlock), simdisk.New(s.disk)}
+	w := world{s, newOracle(s.blocks * sectorsPerBlock), simdisk.New(s.disk), nil}
 	must(t, store.Format(w.sim.Open(), store.Layout{Size: int64(s.blocks) * blockSize, Capacity: s.capacity, LogSize: 2 * smallestLog}, false))
 	v, err := w.open(nil, false)
 	must(t, err)
@@ -52,7 +66,13 @@ func (s scenario) build(t failer) world {
 	return w
 }
 
-func (w world) clone() world { return world{w.scenario, w.oracle.clone(), w.sim.Clone()} }
+func (w world) clone() world {
+	w.oracle, w.sim = w.oracle.clone(), w.sim.Clone()
+	if w.manyDisks {
+		w.family = &family{certain: members{DefaultDisk: {oracle: w.oracle}}}
+	}
+	return w
+}
 
 // open is OpenDevice without the lower limit on the cache, so that a map small
 // enough to verify quickly still does not fit.
@@ -67,7 +87,7 @@ func (w world) open(hook simdisk.Hook, readOnly bool) (*Volume, error) {
 	return v, nil
 }
 
-func (w world) write(v *Volume, first, n int, zeros bool) error {
+func (w world) write(v target, first, n int, zeros bool) error {
 	return w.change(first, n, zeros, func(content func() []byte) error {
 		p, off := content(), int64(first)*sectorSize
 		if v.TryWriteAt(p, off) { // as package nbd does
@@ -82,16 +102,16 @@ func (w world) zero(do func(off, length int64) error, first, n int) error {
 	return w.change(first, n, true, func(func() []byte) error { return do(int64(first)*sectorSize, int64(n)*sectorSize) })
 }
 
-// trim also checks that a trim needs no space.
+// trim also checks that a trim needs no space, if no block can be shared.
 func (w world) trim(do func(off, length int64) error, first, n int) error {
 	err := w.zero(do, first, n)
-	if store.IsNoSpace(err) && !errors.Is(err, errInjected) {
+	if store.IsNoSpace(err) && !errors.Is(err, errInjected) && !w.manyDisks {
 		return fmt.Errorf("%w: a trim failed: %w", errWrong, err)
 	}
 	return err
 }
 
-func (w world) read(v *Volume, first, n int) error {
+func (w world) read(v target, first, n int) error {
 	p, off, start := make([]byte, n*sectorSize), int64(first)*sectorSize, w.tick()
 	if !v.TryReadAt(p, off) {
 		if _, err := v.ReadAt(p, off); err != nil {
@@ -120,29 +140,36 @@ func (w world) pick(r *rand.Rand, maxLen int) (first, n int) {
 
 // request makes one random request.
 func (w world) request(v *Volume, r *rand.Rand) error {
+	if w.manyDisks {
+		return w.family.request(w, v, r)
+	}
+	return w.requestOf(v, v, r)
+}
+
+func (w world) requestOf(v *Volume, d target, r *rand.Rand) error {
 	first, n := w.pick(r, 3*sectorsPerBlock)
 	switch x := r.IntN(200); {
 	case x < 80:
-		return w.write(v, first, n, false)
+		return w.write(d, first, n, false)
 	case x < 90: // with FUA
-		if err := w.write(v, first, n, false); err != nil {
+		if err := w.write(d, first, n, false); err != nil {
 			return err
 		}
 		return w.flush(v.Sync)
 	case x < 95:
-		return w.write(v, first, n, true)
+		return w.write(d, first, n, true)
 	case x < 100:
-		return w.zero(v.Provision, first, n)
+		return w.zero(d.Provision, first, n)
 	case x < 110:
-		return w.trim(v.Zero, first, n)
+		return w.trim(d.Zero, first, n)
 	case x < 140:
-		return w.trim(v.Trim, first, n)
+		return w.trim(d.Trim, first, n)
 	case x < 141: // whole leaves
 		first, n = w.pick(r, 500*sectorsPerBlock)
-		return w.trim(v.Trim, first, n)
+		return w.trim(d.Trim, first, n)
 	case x < 145: // a stream
 		first, n = w.pick(r, 50*sectorsPerBlock)
-		return w.write(v, first, n, false)
+		return w.write(d, first, n, false)
 	case x < 155:
 		return w.flush(v.Sync)
 	case x < 159:
@@ -150,7 +177,15 @@ func (w world) request(v *Volume, r *rand.Rand) error {
 	case x < 163:
 		return v.resizer.SetTarget(w.cachePages + r.IntN(w.cachePages))
 	}
-	return w.read(v, first, n)
+	return w.read(d, first, n)
+}
+
+// verifyVolume checks that every sector of every disk is one that the invariants allow after a crash.
+func (w world) verifyVolume(v *Volume, settle bool) error {
+	if w.manyDisks {
+		return w.family.verify(v, settle)
+	}
+	return w.verifyAll(v, w.flushed, settle)
 }
 
 // recoverAndVerify checks what a crash has left: the checker finds it sound, it
@@ -167,7 +202,7 @@ func (w world) recoverAndVerify(hook simdisk.Hook) (*Volume, error) {
 	if err != nil {
 		return nil, fmt.Errorf("open: %w", err)
 	}
-	if err := w.verifyAll(v, w.flushed, true); err != nil {
+	if err := w.verifyVolume(v, true); err != nil {
 		return nil, errors.Join(err, v.Close())
 	}
 	return v, nil

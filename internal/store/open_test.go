@@ -45,8 +45,8 @@ func TestOpenRefusesAndChangesNothing(t *testing.T) {
 	}
 	flip := func(at int) func(*testing.T, []byte) []byte {
 		return func(_ *testing.T, image []byte) []byte {
-			image[at] ^= 2
-			image[blockSize+at] ^= 2
+			image[at] ^= 4
+			image[blockSize+at] ^= 4
 			return image
 		}
 	}
@@ -64,7 +64,7 @@ func TestOpenRefusesAndChangesNothing(t *testing.T) {
 		"unknown feature":       {editSuperblocks(func(sb *superblock) { sb.Incompat = 4 }), backing.ErrNewerFormat},
 		"both copies damaged":   {flip(100), backing.ErrDamaged},
 		"no log":                {editSuperblocks(func(sb *superblock) { sb.LogSlots = 0 }), backing.ErrDamaged},
-		"unknown state":         {editSuperblocks(func(sb *superblock) { sb.Flags = 8 }), backing.ErrDamaged},
+		"unknown state":         {editSuperblocks(func(sb *superblock) { sb.Flags = 16 }), backing.ErrDamaged},
 	} {
 		t.Run(name, func(t *testing.T) {
 			path := newVolumeFile(t)
