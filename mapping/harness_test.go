@@ -179,10 +179,11 @@ func (r *rig) extents(tree *Tree) []Extent {
 	r.must(tree.Walk(Visitor{
 		Enter: func(Page) error { return nil },
 		Leave: func(Page) { counted.Pages++ },
-		Extent: func(e Mapping) {
+		Extent: func(e Mapping) error {
 			all = append(all, e.Extent)
 			counted.Extents++
 			counted.Mapped += e.Len
+			return nil
 		},
 		Fault: func(err *PageError) { r.t.Fatalf("%v", err) },
 	}))

@@ -24,10 +24,11 @@ type Visitor struct {
 	// Enter receives each page before it is read. Any error but SkipPage ends the walk.
 	Enter func(Page) error
 	// Leave receives each page that was entered, after all that lies below it.
-	Leave  func(Page)
-	Extent func(Mapping)
+	Leave func(Page)
+	// Extent receives each extent. An error ends the walk.
+	Extent func(Mapping) error
 	// Fault receives each page that is unreadable, malformed or out of place.
-	// The walk skips what lies below it.
+	// The walk skips what lies below it, and leaves it next.
 	Fault func(*PageError)
 }
 
@@ -56,9 +57,13 @@ func (t *Tree) walk(r ref, v Visitor, copies []byte) error {
 		clear(n)
 	}
 	for i := range n.count() {
+		var err error
 		if n.isLeaf() {
-			v.Extent(n.mapping(i))
-		} else if err := t.walk(n.child(r, i), v, copies[backing.BlockSize:]); err != nil {
+			err = v.Extent(n.mapping(i))
+		} else {
+			err = t.walk(n.child(r, i), v, copies[backing.BlockSize:])
+		}
+		if err != nil {
 			return err
 		}
 	}

@@ -6,6 +6,7 @@ import (
 
 	"github.com/thinbd/thinbd/blockcache"
 	"github.com/thinbd/thinbd/flusher"
+	"github.com/thinbd/thinbd/internal/store"
 	"github.com/thinbd/thinbd/mapping"
 	"github.com/thinbd/thinbd/resize"
 )
@@ -26,6 +27,19 @@ func (o Options) checkCacheSize(size int64) error {
 	return nil
 }
 
+// pages is the store as the cache reads and writes it.
+type pages struct {
+	*store.Store
+	volume *Volume
+}
+
+func (p pages) Bounds() (start, end mapping.PBN) {
+	if start, end = p.Store.Bounds(); p.volume.catalog.HalfFreed() {
+		end = store.MaxPBN
+	}
+	return start, end
+}
+
 func (v *Volume) openCache() (err error) {
 	depth := 1 // the host's cache takes writes no faster side by side
 	if v.opts.Direct {
@@ -36,7 +50,7 @@ func (v *Volume) openCache() (err error) {
 		PageSize:   blockSize,
 		Pages:      int(v.opts.CacheSize / blockSize),
 		MaxPages:   int(v.opts.CacheMax / blockSize),
-		Store:      mapping.Pager(v.store),
+		Store:      mapping.Pager(pages{v.store, v}),
 	})
 	if err != nil {
 		return err

@@ -25,8 +25,10 @@ const (
 	catalogPageMagic  = "thinbdCP"
 )
 
-// Where a record of the catalog has some of its counts.
+// The layout of a record of the catalog.
 const (
+	recordSize    = 288
+	rootOffset    = 64
 	extentsOffset = 80
 	mappedOffset  = 88
 	addedOffset   = 120

@@ -2,6 +2,7 @@ package volume_test
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"log"
 	"net"
@@ -18,6 +19,36 @@ func check(err error) {
 	if err != nil {
 		log.Fatal(err)
 	}
+}
+
+// A clone starts with a snapshot's content, and takes space only for what it changes.
+func ExampleVolume_Clone() {
+	dir, err := os.MkdirTemp("", "volume")
+	check(err)
+	path := filepath.Join(dir, "disks.img")
+	check(volume.Create(path, volume.CreateOptions{Size: 1 << 30}))
+	vol, err := volume.Open(path, volume.DefaultOptions())
+	check(err)
+	check(vol.Provision(0, 1<<20))
+
+	check(vol.Snapshot("default@golden"))
+	check(vol.Clone("default@golden", "vm"))
+	vm, err := vol.OpenDisk("vm", "the example")
+	check(err)
+	_, err = vm.WriteAt([]byte("hello"), 0)
+	check(errors.Join(err, vm.Close()))
+
+	all, err := vol.List(context.Background())
+	check(err)
+	for _, d := range all {
+		fmt.Printf("%s holds %d bytes, and deleting it frees %d\n", d.Name, d.MappedBytes, d.UniqueBytes)
+	}
+	check(errors.Join(vol.Close(), os.RemoveAll(dir)))
+
+	// Output:
+	// default holds 1048576 bytes, and deleting it frees 0
+	// default@golden holds 1048576 bytes, and deleting it frees 0
+	// vm holds 1048576 bytes, and deleting it frees 4096
 }
 
 // A disk of 1 TiB maps only the blocks that are written, until they are trimmed.

@@ -39,7 +39,8 @@ var switches = []struct{ file, after, insert string }{
 	{"mapping/sharing.go", "func (t *Tree) letGo(m Mapping) {", `if without("keeping of a shared block that is trimmed") { m.Birth = t.head.Since }`},
 	{"mapping/cow.go", "func (o *op) copy(s *step) error {", `if without("copy of a shared page") { o.move(s); return nil }`},
 	{"mapping/forest.go", "f.lastPageID.Store(o.LastPageID)", `if without("wide pages") { f.leafFanout, f.innerFanout = 16, 16 }`},
-	{"internal/catalog/exclusive.go", "parts := []mapping.Extent{e}", `if without("keeping of what an heir holds") && x.pages > 0 { return parts }`},
+	{"internal/catalog/exclusive.go", "n, held := x.holdsData(x.others, e)", `if without("keeping of what an heir holds") && x.budget > 0 { held = false }`},
+	{"internal/catalog/exclusive.go", "x.reached = mapping.MaxLBN", `if without("wide pages") { x.budget = min(x.budget, 3*pageWork+5) }`},
 }
 
 const withoutSource = `

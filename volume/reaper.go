@@ -85,10 +85,11 @@ func (v *Volume) mendLeaks() error {
 	if err != nil {
 		return err
 	}
-	if v.catalog.Mend(survey); flawed {
-		v.log.Warn().Msg("other disks or snapshots are damaged too, so space that a deletion left behind stays in use until those are deleted")
+	if flawed {
+		v.log.Warn().Msg("other disks or snapshots are damaged too, so space that a deletion left behind stays in use, and is looked for at every start and stop, until those are deleted")
 		return nil
 	}
+	v.catalog.Mend(survey)
 	var leaks []store.Run
 	audit.Leaks(func(r store.Run) { leaks = append(leaks, r) })
 	for _, r := range leaks {

@@ -32,7 +32,7 @@ func (r *rig) leaves() (leaves [][]int64) {
 	must(r.t, r.byDefault.Load().tree.Walk(mapping.Visitor{
 		Enter:  func(mapping.Page) error { return nil },
 		Leave:  next,
-		Extent: func(e mapping.Mapping) { leaf = append(leaf, e.LBN.Offset()) },
+		Extent: func(e mapping.Mapping) error { leaf = append(leaf, e.LBN.Offset()); return nil },
 		Fault:  func(err *mapping.PageError) { r.t.Fatalf("%v", err) },
 	}))
 	return leaves

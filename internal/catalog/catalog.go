@@ -56,8 +56,9 @@ func (d dependents) sole() store.Slot {
 
 // Catalog is the entries of a volume.
 type Catalog struct {
-	forest *mapping.Forest
-	freed  atomic.Int64 // blocks of data, by removals
+	forest    *mapping.Forest
+	freed     atomic.Int64 // blocks of data, by removals
+	halfFreed atomic.Bool
 
 	// mu guards the rest, and every entry. It comes after the forest's Freeze
 	// and before a tree's lock, and is never held across I/O.

@@ -3,24 +3,44 @@ package catalog
 import (
 	"context"
 	"errors"
-	"iter"
 
 	"github.com/thinbd/thinbd/mapping"
 )
+
+// pageWork is what reading a page costs a walk, in lookups.
+const pageWork = 128
+
+// holder is a tree that may hold what a walk looks at. If it has heirs, it is a
+// deleted one, and counts only where one of them holds the same.
+type holder struct {
+	tree  *mapping.Tree
+	heirs []*holder
+}
+
+// holderOf returns e as the only holder, or none if e is nil.
+func holderOf(e *Entry) []*holder {
+	if e == nil {
+		return nil
+	}
+	return []*holder{{tree: e.Tree}}
+}
 
 // exclusive finds the blocks that a frozen tree has added and no other holds.
 type exclusive struct {
 	tree   *mapping.Tree
 	since  mapping.Generation // what was born before is its base's
 	from   mapping.LBN        // what lies below has been freed
-	others iter.Seq[*mapping.Tree]
-	// pages is after how many of them the walk stops, or 0 for never.
-	pages int
+	others []*holder
+	// budget is after about how many lookups the walk stops, or 0 for never.
+	budget int
 	// found receives each run of those blocks.
 	found func(run mapping.Extent, isPage bool)
 
 	// fault is a page that could not be read. Whatever it leaves in doubt counts as held.
 	fault error
+
+	work    int
+	reached mapping.LBN
 }
 
 var errEnough = errors.New("the walk has gone far enough")
@@ -28,80 +48,102 @@ var errEnough = errors.New("the walk has gone far enough")
 // walk returns the address below which it has found all. A page counts as
 // lying at its last block, so it is found after everything that it leads to.
 func (x *exclusive) walk(ctx context.Context) (mapping.LBN, error) {
-	reached, entered := mapping.MaxLBN, 0
+	sound := true // the page that is left next; otherwise its block may be anybody's
+	x.reached = mapping.MaxLBN
 	err := x.tree.Walk(mapping.Visitor{
 		Enter: func(p mapping.Page) error {
-			switch {
-			case p.End <= x.from || p.Generation < x.since:
-				return mapping.SkipPage
-			case x.pages > 0 && entered >= x.pages && p.Start > x.from:
-				reached = p.Start
-				return errEnough
-			case x.pageIsHeld(p):
+			if p.End <= x.from || p.Generation < x.since {
 				return mapping.SkipPage
 			}
-			entered++
-			return ctx.Err()
-		},
-		Leave: func(p mapping.Page) { x.found(mapping.Extent{PBN: p.PBN, Len: 1}, true) },
-		Extent: func(m mapping.Mapping) {
-			if m.Birth >= x.since {
-				for _, e := range x.unheld(m.Extent) {
-					x.found(e, false)
-				}
+			if err := x.goOn(ctx, p.Start); err != nil {
+				return err
 			}
+			if x.holdsPage(x.others, p) {
+				return mapping.SkipPage
+			}
+			x.work += pageWork
+			return nil
 		},
-		Fault: func(err *mapping.PageError) { x.fault = err },
+		Fault: func(err *mapping.PageError) { x.fault, sound = err, false },
+		Leave: func(p mapping.Page) {
+			if sound {
+				x.found(mapping.Extent{PBN: p.PBN, Len: 1}, true)
+			}
+			sound = true
+		},
+		Extent: func(m mapping.Mapping) error {
+			if m.Birth < x.since {
+				return nil
+			}
+			return x.data(ctx, from(m.Extent, x.from))
+		},
 	})
 	if errors.Is(err, errEnough) {
 		err = nil
 	}
-	return reached, err
+	return x.reached, err
 }
 
-func (x *exclusive) pageIsHeld(p mapping.Page) bool {
-	for other := range x.others {
-		holds, err := other.Holds(p)
+// from returns the part of e at or after lbn, which may be empty.
+func from(e mapping.Extent, lbn mapping.LBN) mapping.Extent {
+	return e.After(min(mapping.Blocks(max(lbn, e.LBN)-e.LBN), e.Len))
+}
+
+// goOn is asked before the walk looks at anything from lbn on.
+func (x *exclusive) goOn(ctx context.Context, lbn mapping.LBN) error {
+	if x.budget > 0 && x.work >= x.budget && lbn > x.from {
+		x.reached = lbn
+		return errEnough
+	}
+	return ctx.Err()
+}
+
+func (x *exclusive) data(ctx context.Context, e mapping.Extent) error {
+	for e.Len > 0 {
+		if err := x.goOn(ctx, e.LBN); err != nil {
+			return err
+		}
+		n, held := x.holdsData(x.others, e)
+		if !held {
+			x.found(mapping.Extent{LBN: e.LBN, PBN: e.PBN, Len: n}, false)
+		}
+		e = e.After(n)
+	}
+	return nil
+}
+
+func (x *exclusive) holdsPage(holders []*holder, p mapping.Page) bool {
+	for _, h := range holders {
+		x.work++
+		holds, err := h.tree.Holds(p)
 		if err != nil {
 			x.fault = err
+			return true
 		}
-		if holds || err != nil {
+		if holds && (h.heirs == nil || x.holdsPage(h.heirs, p)) {
 			return true
 		}
 	}
 	return false
 }
 
-// unheld returns the parts of e that no other tree maps to the same blocks.
-func (x *exclusive) unheld(e mapping.Extent) []mapping.Extent {
-	parts := []mapping.Extent{e}
-	for other := range x.others {
-		var left []mapping.Extent
-		for _, part := range parts {
-			if err := eachDifference(other, part, func(e mapping.Extent) { left = append(left, e) }); err != nil {
-				x.fault = err
-			}
+// holdsData returns how many blocks from the start of e are all held or all not, and which.
+func (x *exclusive) holdsData(holders []*holder, e mapping.Extent) (n mapping.Blocks, held bool) {
+	for _, h := range holders {
+		x.work++
+		m, err := h.tree.Lookup(e.LBN, e.Len)
+		if err != nil {
+			x.fault = err
+			return e.Len, true
 		}
-		if parts = left; len(parts) == 0 {
+		if e.Len, held = m.Len, m.PBN == e.PBN; held && h.heirs != nil {
+			e.Len, held = x.holdsData(h.heirs, e)
+		}
+		if held {
 			break
 		}
 	}
-	return parts
-}
-
-// eachDifference calls differs for the parts of e that tree maps otherwise, or not at all.
-func eachDifference(tree *mapping.Tree, e mapping.Extent, differs func(mapping.Extent)) error {
-	for e.Len > 0 {
-		m, err := tree.Lookup(e.LBN, e.Len)
-		if err != nil {
-			return err
-		}
-		if m.PBN != e.PBN {
-			differs(mapping.Extent{LBN: e.LBN, PBN: e.PBN, Len: m.Len})
-		}
-		e = e.After(m.Len)
-	}
-	return nil
+	return e.Len, held
 }
 
 // count returns how much data a walk of the whole tree finds.
@@ -113,13 +155,4 @@ func (x *exclusive) count(ctx context.Context) (data mapping.Blocks, err error) 
 	}
 	_, err = x.walk(ctx)
 	return data, err
-}
-
-// treeOf yields e's tree, or nothing if e is nil.
-func treeOf(e *Entry) iter.Seq[*mapping.Tree] {
-	return func(yield func(*mapping.Tree) bool) {
-		if e != nil {
-			yield(e.Tree)
-		}
-	}
 }

@@ -3,7 +3,6 @@ package catalog
 import (
 	"cmp"
 	"context"
-	"iter"
 	"slices"
 
 	"github.com/thinbd/thinbd/internal/store"
@@ -19,13 +18,13 @@ import (
 // then takes a walk, whose result is kept.
 type Forecast struct {
 	catalog *Catalog
-	kin     []kin // by slot
+	kin     map[store.Slot]*kin
 	queue   []store.Slot
 }
 
 // kin is an entry in a forecast.
 type kin struct {
-	entry      *Entry // nil if the slot is vacant
+	entry      *Entry
 	base       store.Slot
 	dependents dependents
 	deleted    bool
@@ -34,20 +33,22 @@ type kin struct {
 	mapping.Sharing
 }
 
-// Forecast copies the family as it is now.
+// Forecast copies the family as it is now. It counts as a change while it does
+// so, which spares it the lock that a cut would wait for.
 func (c *Catalog) Forecast() *Forecast {
 	c.mu.Lock()
-	defer c.mu.Unlock()
-	return c.forecast()
+	f := c.newForecast()
+	c.mu.Unlock()
+	f.kin = make(map[store.Slot]*kin, len(c.entries))
+	for _, e := range c.entries {
+		f.at(slotOf(e))
+	}
+	return f
 }
 
-func (c *Catalog) forecast() *Forecast {
-	f := &Forecast{catalog: c, kin: make([]kin, len(c.entries))}
-	for slot, e := range c.entries {
-		if e != nil {
-			f.kin[slot] = kin{e, slotOf(e.base), e.dependents, e.Kind == store.Deleted, e.Counted, e.FreedBelow, e.Tree.Root().Sharing}
-		}
-	}
+// newForecast returns one that copies each entry when it is first needed. The caller holds c.mu.
+func (c *Catalog) newForecast() *Forecast {
+	f := &Forecast{catalog: c, kin: map[store.Slot]*kin{}}
 	for _, r := range c.doomed {
 		if r.entry != nil {
 			f.queue = append(f.queue, r.entry.Slot)
@@ -58,10 +59,13 @@ func (c *Catalog) forecast() *Forecast {
 
 // at returns nil for NoSlot, and for an entry that has been removed.
 func (f *Forecast) at(slot store.Slot) *kin {
-	if slot == store.NoSlot || f.kin[slot].entry == nil {
-		return nil
+	k, copied := f.kin[slot]
+	if !copied && slot != store.NoSlot {
+		e := f.catalog.entries[slot]
+		k = &kin{e, slotOf(e.base), e.dependents, e.Kind == store.Deleted, e.Counted, e.FreedBelow, e.Tree.Root().Sharing}
+		f.kin[slot] = k
 	}
-	return &f.kin[slot]
+	return k
 }
 
 // remove takes out an entry that has at most one dependent.
@@ -76,14 +80,14 @@ func (f *Forecast) remove(k *kin) {
 			base.dependents.add(heir.entry.Slot)
 		}
 	}
-	k.entry = nil
+	f.kin[k.entry.Slot] = nil
 }
 
 // eachQueued removes what is queued already, and calls visit just before each.
 func (f *Forecast) eachQueued(visit func(*kin)) {
 	for _, slot := range f.queue {
-		visit(&f.kin[slot])
-		f.remove(&f.kin[slot])
+		visit(f.at(slot))
+		f.remove(f.at(slot))
 	}
 	f.queue = nil
 }
@@ -95,12 +99,12 @@ func (f *Forecast) skipQueue() { f.eachQueued(func(*kin) {}) }
 func (f *Forecast) eachRemoval(set []*Entry, visit func(*kin)) {
 	order := make([]*kin, len(set))
 	for i, e := range set {
-		order[i] = &f.kin[e.Slot]
+		order[i] = f.at(e.Slot)
 		order[i].deleted = true
 	}
 	slices.SortStableFunc(order, func(a, b *kin) int { return cmp.Compare(b.Since, a.Since) })
 	for _, k := range order {
-		for k != nil && k.entry != nil && k.deleted && k.dependents.count <= 1 {
+		for k != nil && f.at(k.entry.Slot) != nil && k.deleted && k.dependents.count <= 1 {
 			visit(k)
 			f.remove(k)
 			k = f.at(k.base)
@@ -139,7 +143,7 @@ func (f *Forecast) Unique(ctx context.Context, e *Entry) (mapping.Blocks, error)
 	if err := f.settle(ctx); err != nil {
 		return 0, err
 	}
-	k := &f.kin[e.Slot]
+	k := f.at(e.Slot)
 	base := f.at(k.base)
 	switch {
 	case k.dependents.count > 1:
@@ -161,7 +165,7 @@ func (f *Forecast) dropped(ctx context.Context, k, dependent *kin) (mapping.Bloc
 	if dependent.counted && dependent.Before == k.Since {
 		return dependent.Dropped, nil
 	}
-	x := exclusive{tree: k.entry.Tree, since: k.Since, from: k.freedBelow, others: treeOf(dependent.entry)}
+	x := exclusive{tree: k.entry.Tree, since: k.Since, from: k.freedBelow, others: holderOf(dependent.entry)}
 	keep := f.catalog.beginRecount(k.entry, dependent.entry, k.Since)
 	n, err := x.count(ctx)
 	if err == nil && x.fault == nil {
@@ -199,19 +203,28 @@ func (f *Forecast) Held(ctx context.Context) (held mapping.Blocks, err error) {
 	if err := f.settle(ctx); err != nil {
 		return 0, err
 	}
-	dependents := map[store.Slot][]*kin{} // of the deleted
-	for slot := range f.kin {
-		if k := &f.kin[slot]; k.entry != nil && f.at(k.base) != nil && f.at(k.base).deleted {
-			dependents[k.base] = append(dependents[k.base], k)
+	holders, keepsAll := map[*kin]*holder{}, map[*kin]bool{}
+	holderFor := func(k *kin) *holder {
+		if holders[k] == nil {
+			holders[k] = &holder{tree: k.entry.Tree}
+		}
+		return holders[k]
+	}
+	for _, deleted := range []bool{false, true} { // so that a search ends soon
+		for _, k := range f.kin {
+			if k == nil || k.deleted != deleted || f.at(k.base) == nil || !f.at(k.base).deleted {
+				continue
+			}
+			base := f.at(k.base)
+			holderFor(base).heirs = append(holderFor(base).heirs, holderFor(k))
+			keepsAll[base] = keepsAll[base] || !deleted && k.counted && k.Before == base.Since && k.Dropped == 0
 		}
 	}
-	for slot, direct := range dependents {
-		k := &f.kin[slot]
-		keepsAll := func(d *kin) bool { return !d.deleted && d.counted && d.Before == k.Since && d.Dropped == 0 }
-		if k.Added.Data == 0 || slices.ContainsFunc(direct, keepsAll) {
+	for k, h := range holders {
+		if !k.deleted || k.Added.Data == 0 || keepsAll[k] {
 			continue
 		}
-		x := exclusive{tree: k.entry.Tree, since: k.Since, others: nearestNamed(dependents, slot)}
+		x := exclusive{tree: h.tree, since: k.Since, others: h.heirs}
 		n, err := x.count(ctx)
 		if err != nil {
 			return 0, err
@@ -219,19 +232,4 @@ func (f *Forecast) Held(ctx context.Context) (held mapping.Blocks, err error) {
 		held += n
 	}
 	return held, nil
-}
-
-// nearestNamed yields the trees of the entries that descend from a deleted one through deleted ones alone.
-func nearestNamed(dependents map[store.Slot][]*kin, from store.Slot) iter.Seq[*mapping.Tree] {
-	return func(yield func(*mapping.Tree) bool) {
-		for queue := []store.Slot{from}; len(queue) > 0; queue = queue[1:] {
-			for _, k := range dependents[queue[0]] {
-				if k.deleted {
-					queue = append(queue, k.entry.Slot)
-				} else if !yield(k.entry.Tree) {
-					return
-				}
-			}
-		}
-	}
 }

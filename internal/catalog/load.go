@@ -105,6 +105,7 @@ func (c *Catalog) resumeRemovals() error {
 			return impossible(e, "it has been freed in part, out of turn")
 		default:
 			c.doomed, c.removing = []removal{{entry: e, job: newJob()}}, 1
+			c.halfFreed.Store(true)
 		}
 	}
 	if len(deleted)+len(c.doomed) > 0 {

@@ -7,8 +7,8 @@ import (
 	"github.com/thinbd/thinbd/mapping"
 )
 
-// stepPages is how many pages one step of a removal frees, while the heir's writes wait.
-const stepPages = 8
+// stepBudget bounds one step of a removal, during which the heir's writes wait.
+const stepBudget = 16 * pageWork
 
 // Job is the removals that one deletion has caused.
 type Job struct {
@@ -31,7 +31,7 @@ type removal struct {
 func (c *Catalog) doom(deleted []*Entry) *Job {
 	job := newJob()
 	if len(deleted) > 0 {
-		f := c.forecast()
+		f := c.newForecast()
 		f.skipQueue()
 		f.eachRemoval(deleted, func(k *kin) {
 			c.doomed = append(c.doomed, removal{k.entry, job})
@@ -48,6 +48,10 @@ func (c *Catalog) Barrier() *Job {
 	defer c.mu.Unlock()
 	return c.doom(nil)
 }
+
+// HalfFreed reports whether a removal has stopped halfway. A leaf of that tree
+// may then point to blocks that are free, even beyond the volume's end.
+func (c *Catalog) HalfFreed() bool { return c.halfFreed.Load() }
 
 // Next reports whether the queue has work for Step, and which heir, if any, must not change during it.
 func (c *Catalog) Next() (heir *Entry, ok bool) {
@@ -82,7 +86,7 @@ func (c *Catalog) Step(retire func(mapping.Extent)) (ended *Job, fault error) {
 	// 1. Find the next few blocks that the entry added and its heir lacks. This reads pages.
 	var runs []mapping.Extent
 	var freed mapping.Amount
-	x := exclusive{tree: e.Tree, since: e.Tree.Root().Since, from: e.FreedBelow, others: treeOf(heir), pages: stepPages}
+	x := exclusive{tree: e.Tree, since: e.Tree.Root().Since, from: e.FreedBelow, others: holderOf(heir), budget: stepBudget}
 	x.found = func(run mapping.Extent, isPage bool) {
 		if runs = append(runs, run); isPage {
 			freed.Pages++
@@ -96,6 +100,7 @@ func (c *Catalog) Step(retire func(mapping.Extent)) (ended *Job, fault error) {
 	// a crash, the removal so goes on from the last checkpoint.
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	c.halfFreed.Store(reached < mapping.MaxLBN)
 	for _, run := range runs {
 		retire(run)
 	}

@@ -97,12 +97,12 @@ func (c *Catalog) basesFirst() (order []*Entry) {
 // verifyDropped checks a count that a forecast could rely on.
 func (s *Survey) verifyDropped(e *Entry) error {
 	root := e.Tree.Root()
-	if e.base == nil || e.base.dependents.count > 2 || !e.Counted || root.Before != e.base.Tree.Root().Since {
+	if e.base == nil || e.FreedBelow > 0 || e.base.dependents.count > 2 || !e.Counted || root.Before != e.base.Tree.Root().Since {
 		return nil
 	}
-	x := exclusive{tree: e.base.Tree, since: root.Before, others: treeOf(e)}
+	x := exclusive{tree: e.base.Tree, since: root.Before, others: holderOf(e)}
 	n, err := x.count(s.ctx)
-	if err == nil && n != root.Dropped {
+	if err == nil && x.fault == nil && n != root.Dropped {
 		s.Flaw(e, Flaw{Detail: fmt.Sprintf("it lacks %d blocks that its origin added, but the catalog counts %d", n, root.Dropped)})
 	}
 	return err
@@ -190,7 +190,10 @@ func (t *treeSurvey) leave(p mapping.Page) {
 	}
 }
 
-func (t *treeSurvey) extent(m mapping.Mapping) {
+func (t *treeSurvey) extent(m mapping.Mapping) error {
+	if m.Extent = from(m.Extent, t.entry.FreedBelow); m.Len == 0 {
+		return nil
+	}
 	t.top().include(subtree{Stats: mapping.Stats{Extents: 1, Mapped: m.Len}})
 	if m.End().Offset()-backing.BlockSize >= t.entry.Size {
 		t.flaw(m.LBN, m.End(), fmt.Sprintf("data at block %d is mapped past the end of the disk", m.PBN))
@@ -201,6 +204,7 @@ func (t *treeSurvey) extent(m mapping.Mapping) {
 		m.Extent = m.After(n)
 	}
 	t.data(m.Extent, m.Birth)
+	return nil
 }
 
 // data checks an extent that is either all shared or all the tree's own.
@@ -237,13 +241,13 @@ func (c *Catalog) Leaky() bool {
 	return c.leaky
 }
 
-// Mend ends Leaky, and corrects each tree's count of its own blocks if the survey was complete.
+// Mend ends Leaky, and corrects each tree's count of its own blocks. The survey found no flaw.
 func (c *Catalog) Mend(s *Survey) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.leaky = false
 	for _, e := range c.entries {
-		if e != nil && s.Complete && e.Tree.Root().Added != s.added[e] {
+		if e != nil && e.Tree.Root().Added != s.added[e] {
 			e.Tree.Update(func(r *mapping.Root) { r.Added = s.added[e] })
 			c.touch(e)
 		}

@@ -12,8 +12,8 @@ const (
 
 	// MaxSize is the largest disk, in bytes.
 	MaxSize = 1 << 50
-	// maxPBN bounds the volume: every block of it has a lower number.
-	maxPBN PBN = 1 << 36
+	// MaxPBN bounds the volume: every block of it has a lower number.
+	MaxPBN PBN = 1 << 36
 )
 
 // The store speaks of blocks in the map's terms, and uses nothing else of it.

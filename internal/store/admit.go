@@ -113,7 +113,7 @@ func (s *Store) NewPage() PBN {
 
 // RetirePage takes back a map page's block. It is reserved again after the next checkpoint.
 func (s *Store) RetirePage(p PBN) {
-	if p >= maxPBN {
+	if p >= MaxPBN {
 		return // a scratch page
 	}
 	s.mu.Lock()

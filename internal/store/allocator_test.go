@@ -65,7 +65,7 @@ func TestSequentialWritersGetLongExtents(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			r := seed.Rand(t)
-			p := newPlacer(t, maxPBN)
+			p := newPlacer(t, MaxPBN)
 			share := LBN(gib / c.writers)
 			for at := LBN(0); at < share; at += LBN(c.depth) * LBN(c.size) {
 				for _, i := range r.Perm(c.depth * c.writers) {
@@ -82,7 +82,7 @@ func TestSequentialWritersGetLongExtents(t *testing.T) {
 
 func TestScatteredWritesArePacked(t *testing.T) {
 	r := seed.Rand(t)
-	p := newPlacer(t, maxPBN)
+	p := newPlacer(t, MaxPBN)
 	for range 20000 {
 		p.write(LBN(r.IntN(1<<24)), 1)
 	}
@@ -92,7 +92,7 @@ func TestScatteredWritesArePacked(t *testing.T) {
 }
 
 func TestShortStreamsDoNotStretchTheFile(t *testing.T) {
-	p := newPlacer(t, maxPBN)
+	p := newPlacer(t, MaxPBN)
 	for stream := range LBN(2000) {
 		for i := range LBN(5) {
 			p.write(stream<<20+i*16, 16)
@@ -105,7 +105,7 @@ func TestShortStreamsDoNotStretchTheFile(t *testing.T) {
 
 func TestStridedWritesArePacked(t *testing.T) {
 	for _, stride := range []LBN{2, 3, 16} {
-		p := newPlacer(t, maxPBN)
+		p := newPlacer(t, MaxPBN)
 		for i := range LBN(50000) {
 			p.write(i*stride, 1)
 		}
@@ -118,7 +118,7 @@ func TestStridedWritesArePacked(t *testing.T) {
 func TestFragmentsAreFilledOnceAQuarterIsFree(t *testing.T) {
 	const length = 100000
 	for every, grows := range map[PBN]bool{5: true, 3: false} {
-		p := newPlacer(t, maxPBN)
+		p := newPlacer(t, MaxPBN)
 		p.take(Run{0, length})
 		for at := every * 10; at < length-1; at += every {
 			p.put(Run{at, 1})

@@ -43,7 +43,7 @@ func (a *Audit) Use(r Run) Verdict {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	switch {
-	case r.PBN >= maxPBN && s.readOnly:
+	case r.PBN >= MaxPBN && s.readOnly:
 		return Sound
 	case !r.within(0, s.space.end):
 		return MarkedFree

@@ -93,7 +93,7 @@ func verify(block []byte, kind blockKind, at PBN) error {
 
 // readBlock reads and verifies one metadata block.
 func readBlock(dev backing.Device, block []byte, kind blockKind, at PBN) error {
-	if at >= maxPBN {
+	if at >= MaxPBN {
 		return damaged(kind, at, "no such block")
 	}
 	switch err := readAll(dev, block, at.Offset()); {

@@ -13,7 +13,7 @@ var ErrCapacity = errors.New("capacity out of range")
 // commit, or a recovery could find logged blocks beyond its capacity. No
 // checkpoint may be under way. A read-only store only says whether it would refuse.
 func (s *Store) SetCapacity(bytes int64) error {
-	if bytes != 0 && (bytes < minCapacity || bytes > maxPBN.Offset()) {
+	if bytes != 0 && (bytes < minCapacity || bytes > MaxPBN.Offset()) {
 		return fmt.Errorf("%w: %d bytes is not between 1 MiB and 256 TiB", ErrCapacity, bytes)
 	}
 	info, err := s.dev.Stat()
@@ -40,12 +40,12 @@ func (s *Store) SetCapacity(bytes int64) error {
 	case s.readOnly:
 		return nil
 	case info.Fixed:
-		sp.unpunched.remove(Run{limit, Blocks(maxPBN - limit)})
+		sp.unpunched.remove(Run{limit, Blocks(MaxPBN - limit)})
 		s.sweep.end = min(s.sweep.end, limit)
 	}
 	s.capacity, s.nextLimit = capacity, limit
 	sp.limit = min(sp.limit, limit)
-	sp.closeWindows(Run{limit, Blocks(maxPBN - limit)})
+	sp.closeWindows(Run{limit, Blocks(MaxPBN - limit)})
 	sp.rewind(sp.limit)
 	return nil
 }

@@ -30,7 +30,7 @@ func (l Layout) checkRanges() error {
 	switch {
 	case l.Size != 0 && (l.Size < blockSize || l.Size > MaxSize):
 		return fmt.Errorf("size %d is outside the range from 4 KiB to 1 PiB", l.Size)
-	case l.Capacity != 0 && (l.Capacity < minCapacity || l.Capacity > maxPBN.Offset()):
+	case l.Capacity != 0 && (l.Capacity < minCapacity || l.Capacity > MaxPBN.Offset()):
 		return fmt.Errorf("capacity %d is outside the range from 1 MiB to 256 TiB", l.Capacity)
 	case l.LogSize != 0 && (l.LogSize < minLogSlots*slotSize || l.LogSize > maxLogSlots*slotSize):
 		return fmt.Errorf("log size %d is outside the range from %d to %d", l.LogSize, minLogSlots*slotSize, maxLogSlots*slotSize)

@@ -79,12 +79,12 @@ func (s *Store) punchPiece(sweep bool) (found bool, err error) {
 func (s *Store) nextPiece(sweep bool) Run {
 	sp := &s.space
 	p := sp.firstUnpunched()
-	if p == maxPBN && sweep {
+	if p == MaxPBN && sweep {
 		if s.sweep.next = sp.taken.next(s.sweep.next, s.sweep.end, false); s.sweep.next < s.sweep.end {
 			p = s.sweep.next
 		}
 	}
-	if p == maxPBN {
+	if p == MaxPBN {
 		return Run{}
 	}
 	// What lies past a file's end, or a device's capacity, is not ours to punch.

@@ -48,9 +48,9 @@ func (sp *space) release(r Run) {
 	sp.unpunchedFrom = min(sp.unpunchedFrom, r.PBN)
 }
 
-// firstUnpunched returns maxPBN if there is none.
+// firstUnpunched returns MaxPBN if there is none.
 func (sp *space) firstUnpunched() PBN {
-	sp.unpunchedFrom = sp.unpunched.next(sp.unpunchedFrom, maxPBN, true)
+	sp.unpunchedFrom = sp.unpunched.next(sp.unpunchedFrom, MaxPBN, true)
 	return sp.unpunchedFrom
 }
 
@@ -95,7 +95,7 @@ func (s *Store) Restore(r Run) bool {
 
 // capacity returns the limit in bytes, or 0 if there is none to speak of.
 func (sp *space) capacity() int64 {
-	if sp.limit == maxPBN {
+	if sp.limit == MaxPBN {
 		return 0
 	}
 	return sp.limit.Offset()

@@ -77,7 +77,7 @@ func (sb *superblock) firstFree() PBN { return logBase + PBN(sb.LogSlots)*logCop
 
 // limit returns the first block that may not be used.
 func (sb *superblock) limit(info backing.DeviceInfo) PBN {
-	limit := maxPBN
+	limit := MaxPBN
 	if sb.Capacity != 0 {
 		limit = min(limit, sb.Capacity)
 	}
@@ -90,7 +90,7 @@ func (sb *superblock) limit(info backing.DeviceInfo) PBN {
 // reach returns the first block that cannot be in use.
 func (sb *superblock) reach() PBN {
 	if sb.Incompat&featureOverhang != 0 {
-		return maxPBN
+		return MaxPBN
 	}
 	return sb.limit(backing.DeviceInfo{})
 }

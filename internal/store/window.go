@@ -20,7 +20,7 @@ const (
 )
 
 // everything holds every block that a store can have.
-var everything = Run{0, Blocks(maxPBN)}
+var everything = Run{0, Blocks(MaxPBN)}
 
 type window struct {
 	Extent        // empty if the window is closed
@@ -102,7 +102,7 @@ func (a *allocator) windowFor(lbn LBN, n Blocks) *window {
 
 // windowAfter returns the lowest window that ends after p, or one out of reach.
 func (a *allocator) windowAfter(p PBN) Run {
-	first := Run{maxPBN + 1, 1}
+	first := Run{MaxPBN + 1, 1}
 	for i := range a.windows {
 		if r := a.windows[i].run(); r.end() > p && r.PBN < first.PBN {
 			first = r
