@@ -50,7 +50,7 @@ func (r *rig) compare(tree *Tree, want model) {
 	if !slices.Equal(got, want) {
 		r.t.Fatalf("the tree differs from the model")
 	}
-	if pages := tree.Root().Stats.Pages; apart > 0 && apart >= pages {
+	if pages := tree.Root().Pages; apart > 0 && apart >= pages {
 		r.t.Fatalf("%d pairs of extents could be one, and only %d pages divide them", apart, pages)
 	}
 }
@@ -124,7 +124,7 @@ func TestTreeMatchesModel(t *testing.T) {
 		if r.mem.freed != freed {
 			t.Fatalf("%d blocks went back to the store, want %d", r.mem.freed, freed)
 		}
-		if pages := r.Root().Stats.Pages; pages != int64(len(r.mem.born)) {
+		if pages := r.Root().Pages; pages != int64(len(r.mem.born)) {
 			t.Fatalf("the tree has %d pages and holds %d blocks", pages, len(r.mem.born))
 		}
 	})
@@ -167,7 +167,7 @@ func TestConcurrentUseOfTheSmallestCache(t *testing.T) {
 	}
 	r.reopen()
 	r.compare(r.Tree, want)
-	if pages := r.Root().Stats.Pages; pages < 10*64 {
+	if pages := r.Root().Pages; pages < 10*64 {
 		t.Errorf("the tree has only %d pages", pages)
 	}
 }

@@ -59,7 +59,7 @@ func TestExtentLongerThanARecordHolds(t *testing.T) {
 func TestAscendingInsertsFillLeaves(t *testing.T) {
 	r := newRig(t, 0)
 	r.scatter(100 * maxExtents)
-	if pages := r.Root().Stats.Pages; pages > 115 {
+	if pages := r.Root().Pages; pages > 115 {
 		t.Errorf("100 leaves' worth of extents take %d pages", pages)
 	}
 }

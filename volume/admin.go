@@ -153,7 +153,7 @@ func (v *Volume) pause(writes, all []*catalog.Entry) (frozen, replaced paused) {
 		frozen.resume()
 		replaced.resume()
 		v.checkpointMu.Lock()
-		v.checkpointMu.Unlock() //nolint:gocritic,staticcheck // this only waits for the checkpoint
+		v.checkpointMu.Unlock() //nolint:staticcheck // this only waits for the checkpoint
 	}
 }
 

@@ -129,7 +129,7 @@ func TestARefusedChangeChangesNothing(t *testing.T) {
 				t.Errorf("case %d: got %v, want %v with %q", i, c.got, c.want, c.says)
 			}
 		}
-		if readOnly && !(errors.Is(r.Snapshot("default@c"), syscall.EROFS) && errors.Is(remove("default@a"), syscall.EROFS)) {
+		if readOnly && (!errors.Is(r.Snapshot("default@c"), syscall.EROFS) || !errors.Is(remove("default@a"), syscall.EROFS)) {
 			t.Error("a read-only volume took a change")
 		}
 		if after, err := r.List(t.Context()); err != nil || !reflect.DeepEqual(after, before) || r.Stats().Checkpoints != checkpoints {

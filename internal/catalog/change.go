@@ -40,7 +40,7 @@ func (c *Catalog) PagesFor(entries int) (int, error) {
 
 func newLabel(kind store.Kind, name string, size int64) store.Label {
 	label := store.Label{Kind: kind, Name: name, Created: time.Now().UnixNano(), Size: size}
-	rand.Read(label.ID[:]) //nolint:errcheck,gosec // it never fails
+	_, _ = rand.Read(label.ID[:]) // it never fails
 	return label
 }
 
