@@ -13,3 +13,16 @@ func (t *Tree) report(r ref, n node, write bool) {
 		t.forest.onLeaf(LeafAccess{n.id(), r.parent, write})
 	}
 }
+
+// reportRead is report for a page that was read with no lock held. Its block may
+// have been reused since, for a page that this tree or another is just making.
+func (o *op) reportRead(r ref, n node) {
+	o.mu.RLock()
+	defer o.mu.RUnlock()
+	o.forest.mu.Lock()
+	id := n.id()
+	o.forest.mu.Unlock()
+	if r.level == 0 && id != 0 {
+		o.forest.onLeaf(LeafAccess{id, r.parent, o.write})
+	}
+}

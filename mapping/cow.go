@@ -102,12 +102,15 @@ func (o *op) create(level int) (step, error) {
 		f.store.RetirePage(r.pbn)
 		return step{}, err
 	}
-	o.keep(pin{page: page, used: true})
+	o.keep(page)
 	o.head.Pages++
 	o.addPages(1)
 	s := step{ref: r, page: page, node: page.Bytes()}
 	page.Lock()
-	s.node.init(level, r.gen, f.lastPageID.Add(1))
+	f.mu.Lock()
+	f.lastPageID++
+	s.node.init(level, r.gen, f.lastPageID)
+	f.mu.Unlock()
 	page.Unlock()
 	return s, nil
 }

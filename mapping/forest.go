@@ -37,21 +37,23 @@ type Forest struct {
 	// fanouts are the most records in a leaf and in an interior page.
 	leafFanout, innerFanout int
 
-	lastPageID  atomic.Uint64
 	data, pages atomic.Int64 // the sum of every tree's Added
 
 	// gate is held shared by each step of a change, and exclusively by Freeze.
 	// It comes before a tree's lock.
 	gate sync.RWMutex
 
-	mu      sync.Mutex // guards changed
-	changed []*Tree    // since the last Freeze
+	// mu guards the rest, and the writing of a page's ID. A change takes it with
+	// the gate held, so Freeze need not.
+	mu         sync.Mutex
+	lastPageID uint64
+	changed    []*Tree // since the last Freeze
 }
 
 // NewForest returns a forest with no tree.
 func NewForest(o Options) *Forest {
-	f := &Forest{cache: o.Cache, store: o.Store, makeRoom: o.MakeRoom, onLeaf: o.OnLeaf, leafFanout: maxExtents, innerFanout: maxChildren}
-	f.lastPageID.Store(o.LastPageID)
+	f := &Forest{cache: o.Cache, store: o.Store, makeRoom: o.MakeRoom, onLeaf: o.OnLeaf, lastPageID: o.LastPageID}
+	f.leafFanout, f.innerFanout = maxExtents, maxChildren
 	return f
 }
 
@@ -80,7 +82,7 @@ type Cut struct {
 func (f *Forest) Freeze(cut func(Cut) error) error {
 	f.gate.Lock()
 	defer f.gate.Unlock()
-	c := Cut{LastPageID: f.lastPageID.Load()}
+	c := Cut{LastPageID: f.lastPageID}
 	for _, t := range f.changed {
 		c.Changed = append(c.Changed, t.id)
 	}

@@ -42,9 +42,6 @@ type op struct {
 type pin struct {
 	page blockcache.Page
 	used bool // by the present attempt
-	// unseen says that the access is yet to be reported. A page that is read with
-	// no lock held may be another tree's, so that waits until this tree leads to it.
-	unseen bool
 }
 
 // step is a pinned page.
@@ -150,8 +147,8 @@ func (o *op) vacate() {
 	}
 }
 
-func (o *op) keep(p pin) {
-	o.pins[o.pinned] = p
+func (o *op) keep(page blockcache.Page) {
+	o.pins[o.pinned] = pin{page, true}
 	o.pinned++
 }
 
@@ -171,27 +168,26 @@ func (o *op) read() {
 		o.unreadable, o.readErr = o.missing, err
 		return
 	}
-	o.keep(pin{page: page, used: true, unseen: true})
+	o.keep(page)
+	if o.forest.onLeaf != nil {
+		o.reportRead(o.missing, page.Bytes())
+	}
 }
 
 // visit pins the page that r refers to, if that needs no I/O.
 func (o *op) visit(r ref, slot int) (step, error) {
-	p := o.held(r.key())
-	if p == nil {
+	page, ok := o.held(r.key())
+	if !ok {
 		o.vacate()
-		if page, ok := o.forest.cache.Lookup(r.key(), r.class()); ok {
-			o.keep(pin{page: page, unseen: true})
-			p = &o.pins[o.pinned-1]
+		if page, ok = o.forest.cache.Lookup(r.key(), r.class()); ok {
+			o.keep(page)
+			o.report(r, page.Bytes(), o.write)
 		}
 	}
 	switch {
-	case p != nil:
-		n := node(p.page.Bytes())
-		if p.unseen {
-			o.report(r, n, o.write)
-		}
-		p.used, p.unseen = true, false
-		return step{r, p.page, n, slot}, r.verify(n)
+	case ok:
+		n := node(page.Bytes())
+		return step{r, page, n, slot}, r.verify(n)
 	case o.readErr != nil && o.unreadable.pbn == r.pbn && o.unreadable.gen == r.gen:
 		return step{}, r.failed(o.readErr)
 	}
@@ -199,13 +195,14 @@ func (o *op) visit(r ref, slot int) (step, error) {
 	return step{}, errMissing
 }
 
-func (o *op) held(key blockcache.Key) *pin {
+func (o *op) held(key blockcache.Key) (blockcache.Page, bool) {
 	for i := range o.pins[:o.pinned] {
 		if k, ok := o.pins[i].page.Key(); ok && k == key {
-			return &o.pins[i]
+			o.pins[i].used = true
+			return o.pins[i].page, true
 		}
 	}
-	return nil
+	return blockcache.Page{}, false
 }
 
 // descend begins an attempt: it fills the path to the leaf that covers lbn.
