@@ -87,6 +87,28 @@ func TestADamagedDiskIsNamedAndCanBeDeleted(t *testing.T) {
 	}
 }
 
+func TestEachLostRangeIsNamedForEachDiskThatSharesIt(t *testing.T) {
+	const leaves = 30
+	r := newRig(t, simdisk.Options{}, terabyte)
+	r.scatter(DefaultDisk, leaves*200, 1)
+	must(t, r.Clone(DefaultDisk, "clone"))
+	var lost []store.PBN
+	for i := range mapping.LBN(leaves) {
+		lost = append(lost, r.leafOf("clone", 400*i))
+	}
+	must(t, r.Close())
+	disk, named := r.disk.Clone(), map[string]int{}
+	for _, at := range lost {
+		disk.Edit(at, func(b []byte) { clear(b) })
+	}
+	for _, p := range check(t, disk).Problems {
+		named[p.Disk]++
+	}
+	if named["clone"] != leaves || named[DefaultDisk] != leaves {
+		t.Errorf("of %d ranges, the checker names %v", leaves, named)
+	}
+}
+
 // The pointer has a sound checksum, and leads to what is no page of that disk.
 func TestADeletionFreesNoBlockThatItCouldNotVerify(t *testing.T) {
 	r := newFamily(t)

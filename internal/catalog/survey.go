@@ -10,8 +10,9 @@ import (
 	"github.com/thinbd/thinbd/mapping"
 )
 
-// inheritedFlaws is how many of the flaws under a shared page are told again for each other entry that has it.
-const inheritedFlaws = 16
+// inheritedFlaws is how many of the flaws in what it shares are told for an
+// entry. It is more than a report lists.
+const inheritedFlaws = 2000
 
 // Flaw is something wrong with a part of a disk, or with all of it if End is 0.
 type Flaw struct {
@@ -42,12 +43,17 @@ type Survey struct {
 // subtree sums up a page and all that lies below it.
 type subtree struct {
 	mapping.Stats
-	flaws []Flaw
+	flaws  []Flaw    // in the page itself
+	flawed []subtree // the children that have any, or lead to any
 }
+
+func (t *subtree) sound() bool { return len(t.flaws)+len(t.flawed) == 0 }
 
 func (t *subtree) include(other subtree) {
 	t.Extents, t.Mapped, t.Pages = t.Extents+other.Extents, t.Mapped+other.Mapped, t.Pages+other.Pages
-	t.flaws = append(t.flaws, other.flaws[:min(len(other.flaws), inheritedFlaws-len(t.flaws))]...)
+	if !other.sound() {
+		t.flawed = append(t.flawed, other)
+	}
 }
 
 // Survey verifies every tree, what each shares with its base, and their counts.
@@ -111,17 +117,18 @@ func (s *Survey) verifyDropped(e *Entry) error {
 // treeSurvey is the part of a survey that walks one tree.
 type treeSurvey struct {
 	*Survey
-	entry   *Entry
-	account *Entry // which counts its own blocks as added
-	root    mapping.Root
-	path    []subtree // the whole tree, and then each page that has been entered
+	entry     *Entry
+	account   *Entry // which counts its own blocks as added
+	root      mapping.Root
+	path      []subtree // the whole tree, and then each page that has been entered
+	inherited int
 }
 
 func (t *treeSurvey) run() error {
 	t.path = make([]subtree, 1)
 	err := t.entry.Tree.Walk(mapping.Visitor{Enter: t.enter, Leave: t.leave, Extent: t.extent, Fault: t.fault})
 	got, want := t.path[0].Stats, t.root.Stats
-	if got != want && len(t.path[0].flaws) == 0 && t.entry.FreedBelow == 0 && err == nil {
+	if got != want && t.path[0].sound() && t.entry.FreedBelow == 0 && err == nil {
 		t.Flaw(t.entry, Flaw{Detail: fmt.Sprintf("the map has %d extents, %d bytes and %d pages, but the catalog counts %d, %d and %d",
 			got.Extents, got.Mapped.Bytes(), got.Pages, want.Extents, want.Mapped.Bytes(), want.Pages)})
 	}
@@ -136,7 +143,18 @@ func (t *treeSurvey) top() *subtree { return &t.path[len(t.path)-1] }
 func (t *treeSurvey) flaw(start, end mapping.LBN, detail string) {
 	f := Flaw{start, end, detail}
 	t.Flaw(t.entry, f)
-	t.top().include(subtree{flaws: []Flaw{f}})
+	t.top().flaws = append(t.top().flaws, f)
+}
+
+// inherit tells the flaws that were found in another entry's survey.
+func (t *treeSurvey) inherit(shared subtree) {
+	for _, f := range shared.flaws {
+		t.Flaw(t.entry, f)
+		t.inherited++
+	}
+	for i := 0; i < len(shared.flawed) && t.inherited < inheritedFlaws; i++ {
+		t.inherit(shared.flawed[i])
+	}
 }
 
 func (t *treeSurvey) fault(err *mapping.PageError) {
@@ -174,9 +192,7 @@ func (t *treeSurvey) enter(p mapping.Page) error {
 		t.path = append(t.path, subtree{Stats: mapping.Stats{Pages: 1}})
 		return t.ctx.Err()
 	}
-	for _, f := range seen.flaws {
-		t.Flaw(t.entry, f)
-	}
+	t.inherit(seen)
 	t.top().include(seen)
 	return mapping.SkipPage
 }
