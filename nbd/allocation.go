@@ -6,7 +6,7 @@ import (
 )
 
 // metaContext answers LIST_META_CONTEXT and SET_META_CONTEXT. The one context
-// is base:allocation, and every name that is accepted means the same export.
+// is base:allocation, and it is selected only for the export that is named.
 func (h *handshake) metaContext(opt option, data []byte) {
 	name, queries, err := parseMetaContext(data)
 	switch {
@@ -16,19 +16,22 @@ func (h *handshake) metaContext(opt option, data []byte) {
 	case opt == optSetMetaContext && !h.structured:
 		h.reject(opt, repErrInvalid, errors.New("STRUCTURED_REPLY must come first"))
 		return
-	case !h.export.answersTo(name):
-		h.reject(opt, repErrUnknown, unknownExport(name))
+	}
+	e, err := h.openExport(name)
+	if err != nil {
+		h.reject(opt, repErrUnknown, err)
 		return
 	}
+	defer h.closeExport(e)
 	listing := opt == optListMetaContext
 	matched := listing && len(queries) == 0
 	for _, q := range queries {
 		matched = matched || q == allocationContext || listing && q == "base:"
 	}
-	if matched && h.export.extenter != nil {
+	if matched && e.extenter != nil {
 		var id uint32
 		if !listing {
-			id, h.allocation = allocationID, true
+			id, h.allocationFor = allocationID, new(e.name)
 		}
 		h.reply(opt, repMetaContext, append(be.AppendUint32(nil, id), allocationContext...))
 	}

@@ -2,7 +2,7 @@ package nbd
 
 import "io"
 
-// Backend is the disk that a [Server] exports. Its methods are called
+// Backend is a disk that a [Server] exports. Its methods are called
 // concurrently, with ranges that lie within its size. Buffers start on a
 // 4096-byte boundary and must not be used after the call has returned.
 //

@@ -13,8 +13,9 @@ import (
 // conn is one client's connection.
 type conn struct {
 	srv    *Server
-	export *export
+	export *export // open from the end of the handshake; nil until then
 	sock   *socket
+	pid    int // of the client, or 0
 	log    zerolog.Logger
 
 	terms // fixed once the handshake has ended
@@ -57,16 +58,21 @@ func newConn(s *Server, nc net.Conn, id uint64) *conn {
 	if addr, ok := nc.RemoteAddr().(*net.TCPAddr); ok {
 		log = log.Stringer("client", addr)
 	}
-	c := &conn{srv: s, export: s.export, sock: &socket{Conn: detach(nc)}, log: log.Logger()}
+	pid := peerPID(nc) // before detach closes nc
+	c := &conn{srv: s, pid: pid, sock: &socket{Conn: detach(nc)}, log: log.Logger()}
 	c.freed.L = &c.mu
 	return c
 }
 
+// client needs c.mu held, unless the caller is the handshake.
+func (c *conn) client() Client { return Client{Addr: c.sock.RemoteAddr(), PID: c.pid, Since: c.since} }
+
 // serve is the life of the connection. When it returns, the connection has no
-// worker or buffer left.
+// worker, buffer or open export left.
 func (c *conn) serve() {
 	c.sock.limit(time.Now().Add(handshakeTimeout))
 	defer c.sock.endTLS()
+	defer func() { c.closeExport(c.export) }()
 	if err := c.negotiate(); err != nil {
 		if !errors.Is(err, errAborted) && !errors.Is(err, io.EOF) && !c.sock.stopping.Load() {
 			c.srv.clientLog.event(&c.log, zerolog.WarnLevel).Err(err).Msg("handshake failed")
@@ -77,6 +83,9 @@ func (c *conn) serve() {
 	c.mu.Lock()
 	c.since = time.Now()
 	c.mu.Unlock()
+	if name := c.export.name; name != "" {
+		c.log = c.log.With().Str("export", name).Logger()
+	}
 
 	c.srv.sessionLog.event(&c.log, zerolog.InfoLevel).Msg("client connected")
 	if err := c.transmit(); err != nil {

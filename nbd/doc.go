@@ -1,7 +1,8 @@
-// Package nbd serves one disk over the Network Block Device protocol: fixed
+// Package nbd serves disks over the Network Block Device protocol: fixed
 // newstyle negotiation, pipelined requests and any number of connections, up
-// to a limit, on any [net.Listener], with or without TLS. The disk is a
-// [Backend].
+// to a limit, on any [net.Listener], with or without TLS. A disk is a
+// [Backend]. [NewServer] serves one, and [NewMultiServer] serves a set of
+// [Exports], from which each connection chooses one by name.
 //
 // # The path of a request
 //

@@ -32,6 +32,7 @@ type export struct {
 	name     string
 	readOnly bool
 	backend  Backend
+	close    func() error // may be nil
 
 	// Each is nil if the backend lacks the method.
 	trimmer     trimmer
@@ -42,8 +43,9 @@ type export struct {
 	tryWriter   tryWriter
 }
 
-func newExport(b Backend, opts Options) *export {
-	e := &export{name: opts.Name, readOnly: opts.ReadOnly, backend: b}
+func newExport(opened Export, readOnly bool) *export {
+	b := opened.Backend
+	e := &export{name: opened.Name, readOnly: readOnly || opened.ReadOnly, backend: b, close: opened.Close}
 	e.trimmer, _ = b.(trimmer)
 	e.zeroer, _ = b.(zeroer)
 	e.provisioner, _ = b.(provisioner)
@@ -53,9 +55,8 @@ func newExport(b Backend, opts Options) *export {
 	return e
 }
 
-func (e *export) answersTo(name string) bool {
-	return name == e.name || name == "" || name == "default"
-}
+// is reports whether e has this name, which may be nil.
+func (e *export) is(name *string) bool { return name != nil && *name == e.name }
 
 func (e *export) transmissionFlags() uint16 {
 	flags := flagHasFlags | flagSendFlush | flagSendFUA | flagCanMultiConn

@@ -1,23 +1,54 @@
 package nbd
 
 import (
+	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/rs/zerolog"
 )
 
-// retryPeriod is how often the oldest waiting write is tried again.
+// retryPeriod is how often the oldest waiting write of each export is tried again.
 const retryPeriod = 100 * time.Millisecond
 
 // waitingRoom is where writes wait for the backend to have space. They wait
-// outside the backend, so they hold none of its locks, and take turns, so that
-// any number of them cost one try in each period.
+// outside the backend, so they hold none of its locks.
 type waitingRoom struct {
 	limit    time.Duration // 0 if no write waits
 	payloads pool
-	turn     chan struct{} // holds a token while a write has the turn
 	waiting  atomic.Int64
+
+	mu    sync.Mutex       // guards lines and their lengths
+	lines map[string]*line // by the name of the export; none is empty
+}
+
+// line is the waiting writes of one export. They take turns, so that any number
+// of them cost one try in each period. Each export has its own line, because a
+// write that does not fit in one says nothing about another.
+type line struct {
+	turn   chan struct{} // holds a token while a write has the turn
+	length int
+}
+
+func (w *waitingRoom) join(export string) *line {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	l := w.lines[export]
+	if l == nil {
+		l = &line{turn: make(chan struct{}, 1)}
+		w.lines[export] = l
+	}
+	l.length++
+	return l
+}
+
+func (w *waitingRoom) leave(export string) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	l := w.lines[export]
+	if l.length--; l.length == 0 {
+		delete(w.lines, export)
+	}
 }
 
 func lacksSpace(err error) bool { return statusOf(err) == statusNoSpace }
@@ -51,10 +82,12 @@ func (c *conn) awaitSpace(r *request) error {
 // is gone, since it could land on the writes of the next.
 func (c *conn) retry(r *request) error {
 	room := &c.srv.room
-	turn, timeUp := room.turn, time.After(room.limit)
+	line := room.join(c.export.name)
+	defer room.leave(c.export.name)
+	turn, timeUp := line.turn, time.After(room.limit)
 	defer func() {
 		if turn == nil {
-			<-room.turn
+			<-line.turn
 		}
 	}()
 	var again <-chan time.Time

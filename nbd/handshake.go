@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"time"
 
 	"github.com/rs/zerolog"
 )
@@ -26,16 +27,25 @@ type handshake struct {
 	options     int    // how many came before the current one
 	out         []byte // the answer to the current option
 	done        bool   // transmission starts once out is sent
-	sizeKnown   bool   // the size is asked once, because INFO and GO must agree
+	listed      int    // how many names the latest LIST gave
+
+	// Each is the own name of an export, or nil.
+	described     *string // the one that terms.size is of
+	allocationFor *string // the one for which base:allocation is selected
 }
 
-// negotiate runs the fixed newstyle handshake, and sets c.terms.
+// negotiate runs the fixed newstyle handshake, and sets c.terms and c.export.
+// It may have set c.export even if it fails.
 func (c *conn) negotiate() error {
 	h := handshake{conn: c}
 	if err := h.greet(); err != nil {
 		return err
 	}
-	for ; h.options < maxOptions; h.options++ {
+	for ; h.options < maxOptions+optionsPerName*h.listed; h.options++ {
+		if h.listed > 1 {
+			// To ask about each of very many exports takes long.
+			h.sock.limit(time.Now().Add(handshakeTimeout))
+		}
 		err := h.nextOption()
 		if sendErr := h.sendAnswer(); err == nil {
 			err = sendErr
@@ -44,7 +54,7 @@ func (c *conn) negotiate() error {
 			return err
 		}
 	}
-	return fmt.Errorf("no export chosen after %d options", maxOptions)
+	return fmt.Errorf("no export chosen after %d options", h.options)
 }
 
 func (h *handshake) sendAnswer() error {
@@ -112,7 +122,7 @@ func (h *handshake) answer(opt option, data []byte, cut bool) error {
 	needsTLS := h.srv.tls != nil && h.sock.secure == nil
 	isMeta := opt == optListMetaContext || opt == optSetMetaContext
 	if opt == optSetMetaContext {
-		h.allocation = false // even if the option fails
+		h.allocationFor = nil // even if the option fails
 	}
 	switch {
 	case opt == optAbort:
@@ -127,7 +137,7 @@ func (h *handshake) answer(opt option, data []byte, cut bool) error {
 	case opt == optExportName:
 		return h.exportName(string(data))
 	case opt == optList:
-		h.list(data)
+		return h.list(data)
 	case opt == optStructuredReply:
 		h.structuredReply(data)
 	case !isMeta && opt != optInfo && opt != optGo:
@@ -165,27 +175,28 @@ func (h *handshake) reject(opt option, kind optionReply, why error) {
 	h.reply(opt, kind, []byte(why.Error()))
 }
 
-func unknownExport(name string) error { return fmt.Errorf("no export is named %.64q", name) }
-
-// describeExport returns the size and transmission flags of the named export,
-// as EXPORT_NAME and INFO_EXPORT both send them.
-func (h *handshake) describeExport(name string) ([]byte, error) {
-	if !h.export.answersTo(name) {
-		return nil, unknownExport(name)
+// describeExport opens the named export, and returns its size and transmission
+// flags, as EXPORT_NAME and INFO_EXPORT both send them.
+func (h *handshake) describeExport(name string) (*export, []byte, error) {
+	e, err := h.openExport(name)
+	if err != nil {
+		return nil, nil, err
 	}
-	if !h.sizeKnown {
-		size, err := h.export.size()
-		if err != nil {
-			h.srv.backendLog.event(&h.log, zerolog.ErrorLevel).Err(err).Msg("cannot get the disk's size")
-			return nil, errors.New("the export is not available: see the server's log")
-		}
-		h.size, h.sizeKnown = uint64(size), true
+	size, err := e.size()
+	if err != nil {
+		h.closeExport(e)
+		return nil, nil, h.unavailable(name, fmt.Errorf("get its size: %w", err))
 	}
-	return be.AppendUint16(be.AppendUint64(nil, h.size), h.export.transmissionFlags()), nil
+	// INFO and a GO after it must agree, so growth between them does not show. But
+	// the export was closed meanwhile, and may have become smaller.
+	if !e.is(h.described) || uint64(size) < h.size {
+		h.size, h.described = uint64(size), new(e.name)
+	}
+	return e, be.AppendUint16(be.AppendUint64(nil, h.size), e.transmissionFlags()), nil
 }
 
 func (h *handshake) exportName(name string) error {
-	description, err := h.describeExport(name)
+	e, description, err := h.describeExport(name)
 	if err != nil {
 		return err
 	}
@@ -193,18 +204,35 @@ func (h *handshake) exportName(name string) error {
 	if h.clientFlags&flagNoZeroes == 0 {
 		h.out = append(h.out, make([]byte, exportNamePadding)...)
 	}
-	h.done = true
+	h.choose(e)
 	return nil
 }
 
-func (h *handshake) list(data []byte) {
+// choose ends the handshake, and leaves e open for the connection.
+func (h *handshake) choose(e *export) {
+	h.export, h.done = e, true
+	h.allocation = e.is(h.allocationFor) && e.extenter != nil
+}
+
+func (h *handshake) list(data []byte) error {
 	if len(data) > 0 {
 		h.reject(optList, repErrInvalid, errors.New("LIST takes no data"))
-		return
+		return nil
 	}
-	name := h.export.name
-	h.reply(optList, repServer, append(be.AppendUint32(nil, uint32(len(name))), name...))
+	names := h.srv.exports.Names()
+	h.listed = len(names)
+	var entry []byte
+	for _, name := range names {
+		entry = append(be.AppendUint32(entry[:0], uint32(len(name))), name...)
+		h.reply(optList, repServer, entry)
+		if len(h.out) >= listBatch {
+			if err := h.sendAnswer(); err != nil {
+				return err
+			}
+		}
+	}
 	h.reply(optList, repAck, nil)
+	return nil
 }
 
 // info answers INFO and GO. Block sizes are sent unasked: they are the
@@ -215,14 +243,14 @@ func (h *handshake) info(opt option, data []byte) {
 		h.reject(opt, repErrInvalid, err)
 		return
 	}
-	description, err := h.describeExport(name)
+	e, description, err := h.describeExport(name)
 	if err != nil {
 		h.reject(opt, repErrUnknown, err)
 		return
 	}
 	h.reply(opt, repInfo, append(be.AppendUint16(nil, infoExport), description...))
 	if wantsName {
-		h.reply(opt, repInfo, append(be.AppendUint16(nil, infoName), h.export.name...))
+		h.reply(opt, repInfo, append(be.AppendUint16(nil, infoName), e.name...))
 	}
 	sizes := be.AppendUint16(nil, infoBlockSize)
 	for _, size := range []uint32{1, blockSize, maxPayload} {
@@ -230,7 +258,11 @@ func (h *handshake) info(opt option, data []byte) {
 	}
 	h.reply(opt, repInfo, sizes)
 	h.reply(opt, repAck, nil)
-	h.done = opt == optGo
+	if opt == optGo {
+		h.choose(e)
+	} else {
+		h.closeExport(e)
+	}
 }
 
 // parseInfo decodes the data of INFO or GO: a name with its 32-bit length,

@@ -195,10 +195,15 @@ type fixture struct {
 
 func serve(t testing.TB, b Backend, opts Options) *fixture {
 	t.Helper()
+	return serveWith(t, opts, func(opts Options) (*Server, error) { return NewServer(b, opts) })
+}
+
+func serveWith(t testing.TB, opts Options, newServer func(Options) (*Server, error)) *fixture {
+	t.Helper()
 	f := &fixture{t: t, logs: new(logBuffer)}
 	opts.Logger = zerolog.New(f.logs)
 	var err error
-	f.Server, err = NewServer(b, opts)
+	f.Server, err = newServer(opts)
 	must(t, err)
 
 	dir, err := os.MkdirTemp("", "nbd") // t.TempDir can be too long for a socket

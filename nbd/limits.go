@@ -11,6 +11,13 @@ const (
 	maxStringSize    = 4096
 	maxPayload       = 32 << 20
 
+	// optionsPerName is how many more options a client may send for each name
+	// that it was listed. nbdinfo and qemu-nbd go on to ask about every one.
+	optionsPerName = 8
+
+	// listBatch is how much of a list is sent at a time.
+	listBatch = 64 << 10
+
 	// maxDescriptors bounds the reply to BLOCK_STATUS.
 	maxDescriptors = 4096
 

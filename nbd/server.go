@@ -19,10 +19,10 @@ import (
 // empty name and no log.
 type Options struct {
 	// Name is the export's name. The empty name and "default" always reach
-	// the export too.
+	// the export too. [NewMultiServer] takes no name.
 	Name string
 
-	// ReadOnly refuses every change with EPERM. The backend is then never
+	// ReadOnly refuses every change with EPERM. No backend is then ever
 	// written to or synced.
 	ReadOnly bool
 
@@ -32,7 +32,7 @@ type Options struct {
 
 	// FullWait is how long a change that the backend refuses for lack of space
 	// is tried again, before the client gets ENOSPC. Other requests are served
-	// meanwhile. Waiting writes take up to 256 MiB of memory.
+	// meanwhile. Waiting writes take up to 256 MiB of memory, for all exports together.
 	FullWait time.Duration
 
 	// Logger is told of connections and, at a limited rate, of the cause of
@@ -54,9 +54,10 @@ func (o Options) validate() error {
 	return nil
 }
 
-// Server exports one [Backend] to NBD clients.
+// Server exports one [Backend], or a set of [Exports], to NBD clients.
 type Server struct {
-	export      *export
+	exports     Exports
+	readOnly    bool
 	tls         *tls.Config // nil without TLS
 	pool        pool
 	room        waitingRoom
@@ -83,14 +84,31 @@ func NewServer(b Backend, opts Options) (*Server, error) {
 	if b == nil {
 		return nil, errors.New("an NBD server needs a backend")
 	}
+	return newServer(soleExport{Name: opts.Name, Backend: b}, opts)
+}
+
+// NewMultiServer returns a server for a set of exports. Once [Server.Shutdown]
+// has returned, it has closed every export that it opened.
+func NewMultiServer(exports Exports, opts Options) (*Server, error) {
+	switch {
+	case exports == nil:
+		return nil, errors.New("an NBD server needs a set of exports")
+	case opts.Name != "":
+		return nil, errors.New("a set of exports has its own names, so Options.Name must be empty")
+	}
+	return newServer(exports, opts)
+}
+
+func newServer(exports Exports, opts Options) (*Server, error) {
 	if err := opts.validate(); err != nil {
 		return nil, err
 	}
 	return &Server{
-		export:      newExport(b, opts),
+		exports:     exports,
+		readOnly:    opts.ReadOnly,
 		tls:         opts.TLS.Clone(),
 		pool:        pool{size: poolSize},
-		room:        waitingRoom{limit: opts.FullWait, payloads: pool{size: waitingSize}, turn: make(chan struct{}, 1)},
+		room:        waitingRoom{limit: opts.FullWait, payloads: pool{size: waitingSize}, lines: make(map[string]*line)},
 		workerSlots: make(chan struct{}, maxWorkers),
 		log:         opts.Logger,
 		backendLog:  newThrottle(),

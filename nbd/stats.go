@@ -6,8 +6,8 @@ import (
 	"time"
 )
 
-// Stats is a snapshot of a server. Its counts run from [NewServer] and never
-// fall.
+// Stats is a snapshot of a server. Its counts cover all exports, run from
+// its start and never fall.
 type Stats struct {
 	// Clients has the connections that are past the handshake, oldest first.
 	Clients []Client
@@ -22,6 +22,7 @@ type Stats struct {
 // Client is one connection. A client may open several.
 type Client struct {
 	Addr  net.Addr
+	PID   int // of the process that connected to a unix socket; otherwise, or if unknown, 0
 	Since time.Time
 }
 
@@ -48,7 +49,7 @@ func (s *Server) Stats() Stats {
 		c.mu.Lock()
 		total.add(&c.tally)
 		if !c.since.IsZero() {
-			stats.Clients = append(stats.Clients, Client{Addr: c.sock.RemoteAddr(), Since: c.since})
+			stats.Clients = append(stats.Clients, c.client())
 		}
 		c.mu.Unlock()
 	}
