@@ -11,14 +11,14 @@ groups:
         labels:
           severity: warning
         annotations:
-          summary: "{{ $labels.instance }} has used {{ $value | humanizePercentage }} of its capacity. Trim the disk, or raise that with `thinbd capacity`."
+          summary: "{{ $labels.instance }} has used {{ $value | humanizePercentage }} of its capacity. Trim a disk, delete a snapshot, or raise that with `thinbd capacity`."
 
       - alert: ThinbdSpaceNearlyGone
         expr: thinbd_volume_used_bytes / (thinbd_volume_capacity_bytes > 0) >= 0.95 and thinbd_volume_read_only == 0
         labels:
           severity: critical
         annotations:
-          summary: "{{ $labels.instance }} has used {{ $value | humanizePercentage }} of its capacity. Trim the disk now, or raise that with `thinbd capacity`."
+          summary: "{{ $labels.instance }} has used {{ $value | humanizePercentage }} of its capacity. Trim a disk or delete a snapshot now, or raise that with `thinbd capacity`."
 
       # Writes have been refused, or would be: by the capacity, a full host, a quota or a limit on the file's length.
       - alert: ThinbdOutOfSpace
@@ -108,7 +108,7 @@ groups:
         expr: |
           rate(thinbd_cache_misses_total[5m]) / (rate(thinbd_cache_hits_total[5m]) + rate(thinbd_cache_misses_total[5m])) > 0.2
             and rate(thinbd_cache_misses_total[5m]) > 50
-            and thinbd_map_size_bytes > thinbd_cache_size_bytes
+            and thinbd_map_all_size_bytes > thinbd_cache_size_bytes
         for: 15m
         labels:
           severity: warning

@@ -38,7 +38,8 @@ type Config struct {
 	Unix      string         // empty for no unix socket
 	Inherited []net.Listener // open already; the server closes them
 	KeepAlive time.Duration  // 0 for none
-	Name      string
+	Name      string         // a second name for the default disk
+	Exports   Patterns
 	FullWait  time.Duration
 	TLS       TLSFiles
 

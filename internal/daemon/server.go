@@ -42,10 +42,12 @@ type Server struct {
 
 // Endpoints say where a server that has started can be reached.
 type Endpoints struct {
-	DiskBytes int64
-	NBD       []net.Addr
-	Control   net.Addr
-	Metrics   net.Addr // nil without Config.Metrics
+	DiskBytes        int64 // of the default disk; 0 if there is none
+	Disks, Snapshots int
+	Exports          []string // the names that clients are listed
+	NBD              []net.Addr
+	Control          net.Addr
+	Metrics          net.Addr // nil without Config.Metrics
 }
 
 // New checks c and reads the TLS files. It opens no socket and no volume.
@@ -104,13 +106,16 @@ func (s *Server) Run(ctx context.Context, ready func(Endpoints)) (err error) {
 	}
 
 	// 3. Serve. NBD stops first and HTTP next, so nothing uses the volume when it closes.
-	server, err := nbd.NewServer(vol.Volume, nbd.Options{
-		Name: c.Name, ReadOnly: options.ReadOnly, FullWait: c.FullWait, TLS: s.tls, Logger: log,
-	})
+	exports, err := newExports(vol.Volume, c)
 	if err != nil {
 		return err
 	}
-	at := Endpoints{DiskBytes: vol.Stats().Size, Control: sockets.control[0].Addr()}
+	server, err := nbd.NewMultiServer(exports, nbd.Options{ReadOnly: options.ReadOnly, FullWait: c.FullWait, TLS: s.tls, Logger: log})
+	if err != nil {
+		return err
+	}
+	stats := vol.Stats()
+	at := Endpoints{DiskBytes: stats.Size, Disks: stats.Disks, Snapshots: stats.Snapshots, Exports: exports.Names(), Control: sockets.control[0].Addr()}
 	for _, l := range sockets.nbd {
 		c.TLS.warnIfExposed(l.Addr(), log)
 		at.NBD = append(at.NBD, l.Addr())

@@ -27,6 +27,10 @@ import (
 // maxSize is far above any configuration, and below any volume.
 const maxSize = 1 << 20
 
+// ListType is the type of a flag whose value is a list with commas. Its key may
+// also be an array.
+const ListType = "LIST"
+
 // File remembers which line set which flag. The zero value has set none.
 type File struct {
 	path  string
@@ -182,6 +186,11 @@ func flagText(flag *pflag.Flag, value *unstable.Node) (string, error) {
 		if string(value.Data) == "0" { // the one duration without a unit
 			kinds = append(kinds, unstable.Integer)
 		}
+	case ListType:
+		want = `text in quotes, or an array of such, as in ["a", "b"]`
+		if items, ok := stringItems(value); ok {
+			return strings.Join(items, ","), nil
+		}
 	case "SIZE":
 		kinds, want = append(kinds, unstable.Integer), `a number of bytes or a size in quotes, as in "64M"`
 	}
@@ -193,4 +202,18 @@ func flagText(flag *pflag.Flag, value *unstable.Node) (string, error) {
 	}
 	n, err := strconv.ParseInt(string(value.Data), 0, 64)
 	return strconv.FormatInt(n, 10), err
+}
+
+// stringItems reports whether value is an array of strings, and returns them.
+func stringItems(value *unstable.Node) (items []string, ok bool) {
+	if value.Kind != unstable.Array {
+		return nil, false
+	}
+	for item := value.Children(); item.Next(); {
+		if item.Node().Kind != unstable.String {
+			return nil, false
+		}
+		items = append(items, string(item.Node().Data))
+	}
+	return items, true
 }

@@ -4,7 +4,6 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"io"
 	"net/http"
 	"net/http/pprof"
 	"sync"
@@ -50,6 +49,7 @@ type Advisor interface {
 // API is what a server shows and lets be changed.
 type API struct {
 	Volume  Volume
+	Disks   *Disks
 	Advisor Advisor
 	NBD     func() nbd.Stats
 	Trace   func() recorder.Stats // nil if there is no recording
@@ -67,7 +67,13 @@ type API struct {
 
 // errorBody is the body of every refusal.
 type errorBody struct {
-	Error string `json:"error"`
+	Error  string `json:"error"`
+	Reason Reason `json:"reason,omitempty"` // only from the routes about disks
+}
+
+// replyBody is what a route answers with when it succeeds.
+type replyBody interface {
+	Status | advice.Advice | []Disk | Disk | Held | Result
 }
 
 // Handler returns every route. It is for the control socket alone, whose file
@@ -79,6 +85,7 @@ func (a *API) Handler() http.Handler {
 	route(mux, http.MethodGet, adviceRoute, a.getAdvice)
 	route(mux, http.MethodPut, sizeRoute, a.putVolume(a.Volume.Grow, volume.ErrDiskSize))
 	route(mux, http.MethodPut, capacityRoute, a.putVolume(a.Volume.SetCapacity, volume.ErrCapacity))
+	a.Disks.register(mux, a.Logger)
 	mux.HandleFunc("/debug/pprof/", pprof.Index)
 	mux.HandleFunc("/debug/pprof/cmdline", pprof.Cmdline)
 	mux.HandleFunc("/debug/pprof/profile", pprof.Profile)
@@ -111,7 +118,7 @@ func (a *API) getStatus(w http.ResponseWriter, _ *http.Request) {
 }
 
 func (a *API) getAdvice(w http.ResponseWriter, _ *http.Request) {
-	reply(w, http.StatusOK, a.Advisor.Advise(a.Volume.Stats().TreePages))
+	reply(w, http.StatusOK, a.Advisor.Advise(a.Volume.Stats().AllTreePages))
 }
 
 func (a *API) putCache(w http.ResponseWriter, r *http.Request) {
@@ -154,6 +161,8 @@ func (a *API) putVolume(set func(size int64) error, errWrong error) http.Handler
 		switch err := set(size); {
 		case errors.Is(err, errWrong):
 			refuse(w, http.StatusBadRequest, err)
+		case errors.Is(err, volume.ErrNotFound):
+			refuse(w, http.StatusNotFound, err)
 		case errors.Is(err, syscall.EROFS):
 			refuse(w, http.StatusConflict, errReadOnly)
 		case err != nil:
@@ -166,14 +175,11 @@ func (a *API) putVolume(set func(size int64) error, errWrong error) http.Handler
 
 // readSize returns the size in a request's body, or refuses the request.
 func readSize(w http.ResponseWriter, r *http.Request) (size int64, ok bool) {
-	body, err := io.ReadAll(http.MaxBytesReader(w, r.Body, maxRequestBody))
-	if _, tooLong := errors.AsType[*http.MaxBytesError](err); tooLong {
-		refuse(w, http.StatusRequestEntityTooLarge, fmt.Errorf("the body is longer than the limit of %d bytes", maxRequestBody))
+	body, ok := readBody(w, r, maxRequestBody)
+	if !ok {
 		return 0, false
 	}
-	if err == nil {
-		size, err = parseSize(body)
-	}
+	size, err := parseSize(body)
 	if err != nil {
 		refuse(w, http.StatusBadRequest, fmt.Errorf(`%w; send a body like {"size_bytes": 67108864}`, err))
 		return 0, false
@@ -182,10 +188,10 @@ func readSize(w http.ResponseWriter, r *http.Request) (size int64, ok bool) {
 }
 
 func refuse(w http.ResponseWriter, code int, err error) {
-	reply(w, code, errorBody{err.Error()})
+	reply(w, code, errorBody{Error: err.Error()})
 }
 
-func reply[T Status | advice.Advice | errorBody](w http.ResponseWriter, code int, body T) {
+func reply[T replyBody | errorBody](w http.ResponseWriter, code int, body T) {
 	w.Header().Set("Content-Type", "application/json")
 	w.WriteHeader(code)
 	_ = json.NewEncoder(w).Encode(body) // fails only if the client has gone

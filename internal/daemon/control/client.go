@@ -20,11 +20,13 @@ import (
 
 const (
 	clientTimeout = 30 * time.Second
-	maxReply      = 1 << 20
+	maxReply      = 256 << 20 // twice the list of a volume with the most and longest names
 )
 
 // ErrNoServer means that nothing listens where a server was looked for.
 var ErrNoServer = errors.New("no server is running")
+
+var errOlderServer = errors.New("the server is an older thinbd, so do this once it has been stopped or upgraded")
 
 // Client talks to one control socket. It keeps no connection open.
 type Client struct{ path string }
@@ -34,17 +36,16 @@ func NewClient(path string) *Client { return &Client{path} }
 
 // Status asks the server how it is.
 func (c *Client) Status(ctx context.Context) (Status, error) {
-	return call(ctx, c, http.MethodGet, statusRoute, "", isStatus)
+	s, err := callBriefly(ctx, c, http.MethodGet, statusRoute, "", isStatus)
+	if s.Disks == 0 && s.SizeBytes > 0 { // an older server, which has one disk
+		s.Disks, s.DataBytes, s.AllTreePages = 1, s.MappedBytes, s.TreePages
+	}
+	return s, err
 }
 
 // ResizeCache sets the cache's target, and does not wait for it to be reached.
 func (c *Client) ResizeCache(ctx context.Context, size int64) (Status, error) {
 	return c.putSize(ctx, cacheRoute, size)
-}
-
-// Grow makes the disk larger, and returns once that is durable.
-func (c *Client) Grow(ctx context.Context, size int64) (Status, error) {
-	return c.putSize(ctx, sizeRoute, size)
 }
 
 // SetCapacity limits the volume's space, or with 0 removes the limit, and returns
@@ -54,18 +55,25 @@ func (c *Client) SetCapacity(ctx context.Context, size int64) (Status, error) {
 }
 
 func (c *Client) putSize(ctx context.Context, route string, size int64) (Status, error) {
-	return call(ctx, c, http.MethodPut, route, fmt.Sprintf(`{%q: %d}`, sizeField, size), isStatus)
+	return callBriefly(ctx, c, http.MethodPut, route, fmt.Sprintf(`{%q: %d}`, sizeField, size), isStatus)
 }
 
 // Advice asks the server what size its cache should be.
 func (c *Client) Advice(ctx context.Context) (advice.Advice, error) {
-	return call(ctx, c, http.MethodGet, adviceRoute, "", func(a advice.Advice) bool { return a.Curve != nil })
+	return callBriefly(ctx, c, http.MethodGet, adviceRoute, "", func(a advice.Advice) bool { return a.Curve != nil })
 }
 
 func isStatus(s Status) bool { return s.ID != "" }
 
+// callBriefly is call for a route that a working server answers at once.
+func callBriefly[T replyBody](ctx context.Context, c *Client, method, route, body string, genuine func(T) bool) (T, error) {
+	ctx, cancel := context.WithTimeout(ctx, clientTimeout)
+	defer cancel()
+	return call(ctx, c, method, route, body, genuine)
+}
+
 // call makes a request. Genuine tells its answer from another program's JSON.
-func call[T Status | advice.Advice](ctx context.Context, c *Client, method, route, body string, genuine func(T) bool) (T, error) {
+func call[T replyBody](ctx context.Context, c *Client, method, route, body string, genuine func(T) bool) (T, error) {
 	var answer, none T
 	request, err := http.NewRequestWithContext(ctx, method, "http://thinbd"+route, strings.NewReader(body))
 	if err != nil {
@@ -76,9 +84,7 @@ func call[T Status | advice.Advice](ctx context.Context, c *Client, method, rout
 		return none, c.explain(err)
 	}
 	defer conn.Close()
-	ctx, cancel := context.WithTimeout(ctx, clientTimeout)
-	defer cancel()
-	context.AfterFunc(ctx, func() { _ = conn.SetDeadline(time.Now()) }) // fails only once it is closed
+	defer context.AfterFunc(ctx, func() { _ = conn.SetDeadline(time.Now()) })() // fails only once it is closed
 
 	// An http.Transport would write to the log if the peer spoke first, as an NBD server does.
 	if err := request.Write(conn); err != nil {
@@ -94,10 +100,10 @@ func call[T Status | advice.Advice](ctx context.Context, c *Client, method, rout
 	if response.StatusCode != http.StatusOK {
 		var refusal errorBody
 		if decoder.Decode(&refusal) == nil && refusal.Error != "" {
-			if response.StatusCode == http.StatusNotFound {
-				refusal.Error += "; the server is an older thinbd, so do this once it has been stopped or upgraded"
+			if response.StatusCode == http.StatusNotFound && refusal.Reason == "" {
+				return none, fmt.Errorf("%s; %w", refusal.Error, errOlderServer)
 			}
-			return none, errors.New(refusal.Error)
+			return none, &Refusal{refusal.Reason, refusal.Error}
 		}
 	} else if decoder.Decode(&answer) == nil && genuine(answer) {
 		return answer, nil

@@ -61,7 +61,11 @@ func Diagnose(s volume.Stats, server nbd.Stats) Problems {
 }
 
 func (p Problems) noteSpace(s volume.Stats, waitingWrites int) {
-	remedy := spaceRemedy(s.NoSpace)
+	var deleting string
+	if s.Disks+s.Snapshots > 1 {
+		deleting = "delete a snapshot or a disk (`thinbd list` shows what each would free), or "
+	}
+	remedy := deleting + spaceRemedy(s.NoSpace)
 	if s.NoSpace != nil {
 		p[NoSpace] = fmt.Sprintf(`it is full: %v; %s; if writes have failed, see "A full disk" in operations.md before any repair`,
 			s.NoSpace, remedy)
@@ -74,9 +78,9 @@ func (p Problems) noteSpace(s volume.Stats, waitingWrites int) {
 	}
 	switch percent := 100 * s.UsedBytes / s.Capacity; {
 	case percent >= store.NearlyFull:
-		p[LowSpace] = fmt.Sprintf("it is nearly full, at %d%% of its capacity; %s", percent, capacityRemedy)
+		p[LowSpace] = fmt.Sprintf("it is nearly full, at %d%% of its capacity; %s", percent, deleting+capacityRemedy)
 	case percent >= store.RunningLow:
-		p[LowSpace] = fmt.Sprintf("it is running out of space, at %d%% of its capacity; %s", percent, capacityRemedy)
+		p[LowSpace] = fmt.Sprintf("it is running out of space, at %d%% of its capacity; %s", percent, deleting+capacityRemedy)
 	}
 }
 

@@ -18,17 +18,20 @@ const (
 	maxConnections = 128
 	maxHeaderBytes = 16 << 10
 	readTimeout    = 10 * time.Second
-	writeTimeout   = 30 * time.Second // pprof adds the length of a profile
+	writeTimeout   = 30 * time.Second // pprof adds the length of a profile, and answer that of its work
 	idleTimeout    = 2 * time.Minute
 	stopTimeout    = time.Second
 )
 
 // Serve serves HTTP on l in the background, until stop is called, which
 // closes l. If l fails, that is logged: it is no reason to take a disk away
-// from its clients.
+// from its clients. Stop ends the context of each request, so that one which
+// waits for a long delete does not hold it up.
 func Serve(l net.Listener, handler http.Handler, log zerolog.Logger) (stop func()) {
 	log = log.With().Stringer("address", l.Addr()).Logger()
+	requests, endRequests := context.WithCancel(context.Background())
 	server := &http.Server{
+		BaseContext:    func(net.Listener) context.Context { return requests },
 		Handler:        handler,
 		MaxHeaderBytes: maxHeaderBytes,
 		ReadTimeout:    readTimeout,
@@ -45,6 +48,7 @@ func Serve(l net.Listener, handler http.Handler, log zerolog.Logger) (stop func(
 		}
 	}()
 	return func() {
+		endRequests()
 		ctx, cancel := context.WithTimeout(context.Background(), stopTimeout)
 		defer cancel()
 		if server.Shutdown(ctx) != nil {

@@ -11,7 +11,8 @@ import (
 )
 
 // Info is what can be said of a volume whether or not it is served. Scripts
-// rely on the JSON names of this type and the others in this file.
+// rely on the JSON names of this type and the others in this file. The first four
+// fields are of the default disk, and 0 if there is none.
 type Info struct {
 	SizeBytes     int64  `json:"size_bytes"`
 	MappedBytes   int64  `json:"mapped_bytes"`
@@ -23,6 +24,11 @@ type Info struct {
 	HostBytes     int64  `json:"host_bytes"`
 	ID            string `json:"id"`
 	Clean         bool   `json:"clean"`
+	Disks         int    `json:"disks"`
+	Snapshots     int    `json:"snapshots"`
+	Deleting      int    `json:"deleting"`
+	DataBytes     int64  `json:"data_bytes"`
+	AllTreePages  int64  `json:"all_tree_pages"`
 }
 
 // Status describes a server and its volume.
@@ -38,6 +44,7 @@ type Status struct {
 	Causes        []Cause         `json:"causes"` // of each of the problems
 	Caveat        string          `json:"caveat,omitempty"`
 	WaitingWrites int             `json:"waiting_writes"`
+	FreedBytes    int64           `json:"freed_bytes"` // by deletes, since the start
 	Clients       []Connection    `json:"clients"`
 	Cache         Cache           `json:"cache"`
 	Recent        Recent          `json:"recent,omitzero"` // an older server has none
@@ -87,6 +94,11 @@ func NewInfo(s volume.Stats) Info {
 		HostBytes:     s.HostBytes,
 		ID:            s.ID,
 		Clean:         s.Clean,
+		Disks:         s.Disks,
+		Snapshots:     s.Snapshots,
+		Deleting:      s.Deleting,
+		DataBytes:     s.DataBytes,
+		AllTreePages:  s.AllTreePages,
 	}
 }
 
@@ -103,6 +115,7 @@ func (a *API) status() Status {
 		Started:       a.Started.Truncate(time.Second),
 		Health:        problems.Health(),
 		WaitingWrites: server.WaitingWrites,
+		FreedBytes:    s.FreedBytes,
 		Clients:       newConnections(server.Clients),
 		Cache:         newCache(s),
 	}

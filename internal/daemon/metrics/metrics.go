@@ -54,7 +54,7 @@ func (c collector) Collect(ch chan<- prometheus.Metric) {
 	out.cache(s)
 	out.writeBack(s)
 	out.resize(s)
-	out.advice(c.Advice(s.TreePages))
+	out.advice(c.Advice(s.AllTreePages))
 	if c.Trace != nil {
 		out.trace(c.Trace())
 	}

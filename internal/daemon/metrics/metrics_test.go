@@ -25,6 +25,7 @@ func exposition(t *testing.T) string {
 	s := volume.Stats{
 		Size: 101, MappedBytes: 102, UsedBytes: 103, Capacity: 104, HostBytes: 105, Checkpoints: 106, Syncs: 107,
 		Extents: 108, TreePages: 2, DamagedReads: 109, CacheMax: 110, Err: io.ErrShortWrite,
+		Disks: 111, Snapshots: 112, Deleting: 113, DataBytes: 114, FreedBytes: 115, AllTreePages: 3,
 	}
 	c, f, r := &s.Cache, &s.Flusher, &s.Resize
 	c.Hits[volume.LeafPages], c.Misses[volume.LeafPages], c.Hits[volume.InteriorPages], c.Misses[volume.InteriorPages] = 11, 12, 13, 14

@@ -9,8 +9,13 @@ import (
 func pageBytes[N int | int64](pages N) float64 { return float64(pages) * backing.BlockSize }
 
 func (out scrape) volume(s volume.Stats) {
-	out.gauge("volume_size_bytes", "Size of the disk that clients see.", float64(s.Size))
-	out.gauge("volume_mapped_bytes", "The part of the disk that is not a hole.", float64(s.MappedBytes))
+	out.gauge("volume_size_bytes", "Size of the default disk, or 0 if there is none.", float64(s.Size))
+	out.gauge("volume_mapped_bytes", "The part of the default disk that is not a hole.", float64(s.MappedBytes))
+	out.gauge("volume_disks", "Disks in the volume.", float64(s.Disks))
+	out.gauge("volume_snapshots", "Snapshots in the volume.", float64(s.Snapshots))
+	out.gauge("volume_data_bytes", "Data of all disks and snapshots, with shared blocks counted once.", float64(s.DataBytes))
+	out.gauge("volume_deleting", "Deleted disks and snapshots whose space is still being freed.", float64(s.Deleting))
+	out.counter("volume_freed_bytes_total", "Data that deletes and rollbacks have freed.", uint64(s.FreedBytes))
 	out.gauge("volume_used_bytes", "Data, metadata and reserve in the volume.", float64(s.UsedBytes))
 	out.gauge("volume_capacity_bytes", "The most space that the volume may take, or 0 for no limit.", float64(s.Capacity))
 	out.gauge("volume_host_bytes", "Space that the host has allocated for the volume.", float64(s.HostBytes))
@@ -19,8 +24,9 @@ func (out scrape) volume(s volume.Stats) {
 	out.counter("volume_checkpoints_total", "Checkpoints written.", uint64(s.Checkpoints))
 	out.counter("volume_syncs_total", "Syncs that the server has asked of the host.", uint64(s.Syncs))
 
-	out.gauge("map_extents", "Extents in the map.", float64(s.Extents))
-	out.gauge("map_size_bytes", "Size of all pages of the map.", pageBytes(s.TreePages))
+	out.gauge("map_extents", "Extents in the default disk's map.", float64(s.Extents))
+	out.gauge("map_size_bytes", "Size of all pages of the default disk's map.", pageBytes(s.TreePages))
+	out.gauge("map_all_size_bytes", "Size of the maps of all disks and snapshots, with shared pages counted once.", pageBytes(s.AllTreePages))
 	out.counter("map_damaged_reads_total", "Requests that met a damaged page of the map.", uint64(s.DamagedReads))
 }
 

@@ -42,10 +42,15 @@ func Create(path string, sizes Sizes, force bool) error {
 // Open opens a volume.
 func Open(path string, options volume.Options) (*volume.Volume, error) {
 	v, err := volume.Open(path, options)
+	return v, ExplainOpen(path, options, err)
+}
+
+// ExplainOpen adds what to do about an error of volume.Open with these options.
+func ExplainOpen(path string, options volume.Options, err error) error {
 	if errors.Is(err, backing.ErrDamaged) && !options.ReadOnly {
-		return nil, fmt.Errorf("%w; run `thinbd check %s`, or %s", err, shell.Quote(path), SalvageRemedy)
+		return fmt.Errorf("%w; run `thinbd check %s`, or %s", err, shell.Quote(path), SalvageRemedy)
 	}
-	return v, WithRemedy(path, err)
+	return WithRemedy(path, err)
 }
 
 // Change opens a volume that Peek could read, and calls change. If a reader has

@@ -26,14 +26,14 @@ tests:
         eval_time: 5m
         exp_alerts:
           - exp_labels: {instance: low, severity: warning}
-            exp_annotations: {summary: "low has used 80% of its capacity. Trim the disk, or raise that with `thinbd capacity`."}
+            exp_annotations: {summary: "low has used 80% of its capacity. Trim a disk, delete a snapshot, or raise that with `thinbd capacity`."}
           - exp_labels: {instance: full, severity: warning}
-            exp_annotations: {summary: "full has used 95% of its capacity. Trim the disk, or raise that with `thinbd capacity`."}
+            exp_annotations: {summary: "full has used 95% of its capacity. Trim a disk, delete a snapshot, or raise that with `thinbd capacity`."}
       - alertname: ThinbdSpaceNearlyGone
         eval_time: 1m
         exp_alerts:
           - exp_labels: {instance: full, severity: critical}
-            exp_annotations: {summary: "full has used 95% of its capacity. Trim the disk now, or raise that with `thinbd capacity`."}
+            exp_annotations: {summary: "full has used 95% of its capacity. Trim a disk or delete a snapshot now, or raise that with `thinbd capacity`."}
   - name: errors
     interval: 1m
     input_series:
@@ -154,19 +154,19 @@ tests:
     input_series:
       - {series: 'thinbd_cache_hits_total{instance="thrashing"}', values: 0+6000x30}
       - {series: 'thinbd_cache_misses_total{instance="thrashing"}', values: 0+6000x30}
-      - {series: 'thinbd_map_size_bytes{instance="thrashing"}', values: 200x30}
+      - {series: 'thinbd_map_all_size_bytes{instance="thrashing"}', values: 200x30}
       - {series: 'thinbd_cache_size_bytes{instance="thrashing"}', values: 100x30}
       - {series: 'thinbd_cache_hits_total{instance="hitting"}', values: 0+60000x30}
       - {series: 'thinbd_cache_misses_total{instance="hitting"}', values: 0+6000x30}
-      - {series: 'thinbd_map_size_bytes{instance="hitting"}', values: 200x30}
+      - {series: 'thinbd_map_all_size_bytes{instance="hitting"}', values: 200x30}
       - {series: 'thinbd_cache_size_bytes{instance="hitting"}', values: 100x30}
       - {series: 'thinbd_cache_hits_total{instance="idle"}', values: 0+0x30}
       - {series: 'thinbd_cache_misses_total{instance="idle"}', values: 0+60x30}
-      - {series: 'thinbd_map_size_bytes{instance="idle"}', values: 200x30}
+      - {series: 'thinbd_map_all_size_bytes{instance="idle"}', values: 200x30}
       - {series: 'thinbd_cache_size_bytes{instance="idle"}', values: 100x30}
       - {series: 'thinbd_cache_hits_total{instance="warming"}', values: 0+6000x30}
       - {series: 'thinbd_cache_misses_total{instance="warming"}', values: 0+6000x30}
-      - {series: 'thinbd_map_size_bytes{instance="warming"}', values: 50x30}
+      - {series: 'thinbd_map_all_size_bytes{instance="warming"}', values: 50x30}
       - {series: 'thinbd_cache_size_bytes{instance="warming"}', values: 100x30}
     alert_rule_test:
       - {alertname: ThinbdMissRatioHigh, eval_time: 10m, exp_alerts: []}
