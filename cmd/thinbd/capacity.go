@@ -82,8 +82,8 @@ func setCapacity(ctx context.Context, server serverChoice, capacity int64) (from
 		return 0, 0, err
 	}
 	if capacity != 0 && capacity < info.UsedBytes {
-		return 0, 0, fmt.Errorf("%s: %s is less than the %s that it uses; give at least that, since a trim of the disk can free only its %s of data",
-			server.file, bytesize.Exact(capacity), bytesize.Exact(info.UsedBytes), bytesize.Format(info.MappedBytes))
+		return 0, 0, fmt.Errorf("%s: %s is less than the %s that it uses; give at least that, since trims and deletes can free only its %s of data",
+			server.file, bytesize.Exact(capacity), bytesize.Exact(info.UsedBytes), bytesize.Format(info.DataBytes))
 	}
 	if client == nil {
 		to, err = setFileCapacity(server.file, capacity)

@@ -26,10 +26,16 @@ type checkJSON struct {
 	Problems        []problemJSON `json:"problems"`
 	OmittedProblems int64         `json:"omitted_problems"`
 	Notes           []string      `json:"notes"`
+	Disks           int           `json:"disks"`
+	Snapshots       int           `json:"snapshots"`
+	DataBytes       int64         `json:"data_bytes"`
+	AllTreePages    int64         `json:"all_tree_pages"`
+	Affected        []string      `json:"affected"`
 }
 
 type problemJSON struct {
 	Kind        string `json:"kind"`
+	Disk        string `json:"disk"`
 	OffsetBytes int64  `json:"offset_bytes"`
 	LengthBytes int64  `json:"length_bytes"`
 	Detail      string `json:"detail"`
@@ -41,14 +47,15 @@ func newCheckCommand() *cobra.Command {
 		Use:   "check FILE",
 		Short: "Look for damage in a volume's metadata",
 		Long: `Look for damage in the metadata of a volume that is not being served writable. It never writes.
+It covers every disk and snapshot, and names those that the damage affects.
 
 The exit status is 1 if there is damage. A leak wastes space but harms no data, and leaves it 0.
 
-To save the rest of the disk, serve the damaged volume with --read-only, cover the lost ranges
+To save the rest of a disk, here "default", serve the damaged volume with --read-only, cover the lost ranges
 with zeros in an overlay, and copy that:
 
-  qemu-img create -f qcow2 -o cluster_size=128k,extended_l2=on -F raw -b nbd://127.0.0.1:10809 overlay.qcow2
-  thinbd check disk.img --json | jq -r '.problems[] | select(.length_bytes > 0) |
+  qemu-img create -f qcow2 -o cluster_size=128k,extended_l2=on -F raw -b nbd://127.0.0.1:10809/default overlay.qcow2
+  thinbd check disk.img --json | jq -r '.problems[] | select(.disk == "default" and .length_bytes > 0) |
     "write -z -n \(.offset_bytes) \(.length_bytes)"' | qemu-io overlay.qcow2
   qemu-img convert -O raw overlay.qcow2 rescued.raw`,
 		Example: `  thinbd check disk.img
@@ -77,6 +84,9 @@ func check(cmd *cobra.Command, path string, asJSON bool) error {
 		return volumefile.WithRemedy(path, err)
 	case slices.ContainsFunc(report.Problems, hasRange):
 		verdict = fmt.Errorf("%s is damaged; %s", path, volumefile.SalvageRemedy)
+		if n := len(report.Affected); n > 0 && n < report.Disks+report.Snapshots {
+			verdict = fmt.Errorf("%s is damaged in %s; %s, or delete what is affected", path, someOf(report.Affected), volumefile.SalvageRemedy)
+		}
 	case report.Damaged():
 		verdict = fmt.Errorf("%s is damaged; if `thinbd serve` refuses it, %s", path, volumefile.SalvageRemedy)
 	}
@@ -118,7 +128,7 @@ func problemKind(p volume.Problem) string {
 func newCheckJSON(r volume.Report) checkJSON {
 	problems := make([]problemJSON, len(r.Problems))
 	for i, p := range r.Problems {
-		problems[i] = problemJSON{Kind: problemKind(p), OffsetBytes: p.Offset, LengthBytes: p.Length, Detail: p.Detail}
+		problems[i] = problemJSON{Kind: problemKind(p), Disk: p.Disk, OffsetBytes: p.Offset, LengthBytes: p.Length, Detail: p.Detail}
 	}
 	return checkJSON{
 		Damaged:         r.Damaged(),
@@ -129,20 +139,35 @@ func newCheckJSON(r volume.Report) checkJSON {
 		Problems:        problems,
 		OmittedProblems: r.Omitted,
 		Notes:           append([]string{}, r.Notes...), // never null
+		Disks:           r.Disks,
+		Snapshots:       r.Snapshots,
+		DataBytes:       r.DataBytes,
+		AllTreePages:    r.AllTreePages,
+		Affected:        append([]string{}, r.Affected...),
 	}
 }
 
 func printReport(w io.Writer, path string, r volume.Report) error {
 	out := bufio.NewWriter(w)
+	// The figures of the default disk do not describe a volume that has more.
+	many := r.Disks+r.Snapshots > 1 || r.DataBytes != r.MappedBytes
 	for _, p := range r.Problems {
 		fmt.Fprintf(out, "%s: %s", problemKind(p), p.Detail)
-		if hasRange(p) {
+		switch {
+		case hasRange(p) && many && p.Disk != "":
+			fmt.Fprintf(out, " (affects bytes %d to %d of %s)", p.Offset, p.Offset+p.Length-1, p.Disk)
+		case hasRange(p):
 			fmt.Fprintf(out, " (affects disk bytes %d to %d)", p.Offset, p.Offset+p.Length-1)
+		case many && p.Disk != "":
+			fmt.Fprintf(out, " (affects %s)", p.Disk)
 		}
 		fmt.Fprintln(out)
 	}
 	if r.Omitted > 0 {
 		fmt.Fprintf(out, "and %d more\n", r.Omitted)
+	}
+	if many && len(r.Affected) > 0 {
+		fmt.Fprintf(out, "affected: %s\n", strings.Join(r.Affected, " "))
 	}
 	for _, note := range r.Notes {
 		fmt.Fprintf(out, "note: %s\n", note)
@@ -154,7 +179,10 @@ func printReport(w io.Writer, path string, r volume.Report) error {
 	case r.LeakedBytes > 0:
 		verdict = "no damage, " + bytesize.Format(r.LeakedBytes) + " leaked"
 	}
-	fmt.Fprintf(out, "%s: %s (mapped: %s, extents: %d, tree pages: %d)\n",
-		path, verdict, bytesize.Format(r.MappedBytes), r.Extents, r.TreePages)
+	figures := fmt.Sprintf("mapped: %s, extents: %d, tree pages: %d", bytesize.Format(r.MappedBytes), r.Extents, r.TreePages)
+	if many {
+		figures = fmt.Sprintf("%s, data: %s, tree pages: %d", countDisks(r.Disks, r.Snapshots), bytesize.Format(r.DataBytes), r.AllTreePages)
+	}
+	fmt.Fprintf(out, "%s: %s (%s)\n", path, verdict, figures)
 	return out.Flush()
 }

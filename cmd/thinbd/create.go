@@ -10,6 +10,7 @@ import (
 	"github.com/thinbd/thinbd/backing"
 	"github.com/thinbd/thinbd/internal/base/bytesize"
 	"github.com/thinbd/thinbd/internal/daemon/setting"
+	"github.com/thinbd/thinbd/internal/daemon/shell"
 	"github.com/thinbd/thinbd/internal/daemon/volumefile"
 	"github.com/thinbd/thinbd/volume"
 )
@@ -20,28 +21,31 @@ func newCreateCommand() *cobra.Command {
 		force bool
 	)
 	cmd := &cobra.Command{
-		Use:   "create FILE --size SIZE",
+		Use:   "create FILE [--size SIZE]",
 		Short: "Make an empty volume in a file or on a block device",
-		Long: `Make an empty volume in a file or on a block device.
+		Long: `Make an empty volume in a file or on a block device. With --size it has one disk, named "default".
+Without, it has none until "thinbd add" makes one.
 
 A file that is not empty, or a device that starts with data, is refused without --force.
 One that a program has locked, as a server does, or a mounted device, is always refused.
 All of a device, up to --capacity, then belongs to the volume: serving it discards what is unused.
 A --size with a fraction, such as 1.1G, is rounded up to whole blocks of 4 KiB.`,
 		Example: `  thinbd create disk.img --size 1T
-  thinbd create disk.img --size 1T --capacity 100G`,
+  thinbd create disk.img --size 1T --capacity 100G
+  thinbd create pool.img`,
 		Args: oneFile,
 		RunE: func(cmd *cobra.Command, args []string) error {
 			if err := checkSizes(cmd.Flags(), sizes); err != nil {
 				return err
 			}
-			if sizes.Disk.Bytes == 0 {
-				return usagef("--size is missing: give the size of the disk, as in --size 1T")
-			}
 			if err := volumefile.Create(args[0], sizes, force); err != nil {
 				return err
 			}
-			_, err := fmt.Fprintf(cmd.OutOrStdout(), "Created %s, a disk of %s%s\n", args[0], bytesize.Exact(sizes.Disk.Bytes), sizes.Disk.Note())
+			what := "a disk of " + bytesize.Exact(sizes.Disk.Bytes) + sizes.Disk.Note()
+			if sizes.Disk.Bytes == 0 {
+				what = "a volume with no disk; " + addHint(args[0])
+			}
+			_, err := fmt.Fprintf(cmd.OutOrStdout(), "Created %s, %s\n", args[0], what)
 			return err
 		},
 	}
@@ -50,8 +54,12 @@ A --size with a fraction, such as 1.1G, is rounded up to whole blocks of 4 KiB.`
 	return cmd
 }
 
+func addHint(file string) string {
+	return fmt.Sprintf("`thinbd add %s DISK --size SIZE` makes one", shell.Quote(file))
+}
+
 func registerSizes(flags *pflag.FlagSet, sizes *volumefile.Sizes) {
-	flags.Var(&sizes.Disk, "size", "size of the disk that clients see, such as 500G or 1T")
+	flags.Var(&sizes.Disk, "size", `size of the disk named "default", such as 500G or 1T`)
 	flags.Var((*bytesize.Flag)(&sizes.Capacity), "capacity",
 		"most space that the volume may take (default a device's size, or no limit for a file)")
 }

@@ -1,68 +1,86 @@
 package main
 
 import (
-	"context"
 	"errors"
 	"fmt"
+	"strings"
 
 	"github.com/spf13/cobra"
 
 	"github.com/thinbd/thinbd/internal/base/bytesize"
+	"github.com/thinbd/thinbd/internal/daemon/control"
 	"github.com/thinbd/thinbd/internal/daemon/volumefile"
 	"github.com/thinbd/thinbd/volume"
 )
 
 func newGrowCommand() *cobra.Command {
-	var server serverChoice
+	var (
+		server serverChoice
+		change control.Grow
+	)
 	cmd := &cobra.Command{
 		Use:   "grow FILE SIZE",
 		Short: "Make a disk larger, served or not",
-		Long: `Make the disk of the volume in FILE larger, whether it is being served or not. A disk never
-shrinks. A SIZE with a fraction, such as 1.1G, is rounded up to whole blocks of 4 KiB.
+		Long: `Make a disk of the volume in FILE larger, whether it is being served or not. SIZE is the new total,
+or with a + before it, what to add. A disk never shrinks, and its snapshots keep their sizes.
+A SIZE with a fraction, such as 1.1G, is rounded up to whole blocks of 4 KiB.
 
 A crash leaves the old size or the new one. Clients see the new size when they next connect; a
 file system on the disk must then be grown too, for ext4 with resize2fs.`,
-		Example: `  thinbd grow disk.img 2T`,
-		Args:    fileAndSize("give the disk's new size, such as 2T"),
+		Example: `  thinbd grow disk.img 2T
+  thinbd grow pool.img +100G --disk db`,
+		Args: fileAndSize("give the disk's new size, such as 2T, or what to add, such as +1T"),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			var size volumefile.DiskSize
-			err := size.Set(args[1])
-			if err == nil && size.Bytes > volume.MaxSize {
-				err = errors.New("it is above the limit of 1 PiB")
+			if change.Name == "" { // an unset shell variable must not grow the default disk
+				return usagef("--disk needs a name")
 			}
+			size, relative, err := parseGrowth(args[1])
 			if err != nil {
 				return usagef("SIZE %q: %w", args[1], err)
 			}
+			if relative {
+				change.ByBytes = &size.Bytes
+			} else {
+				change.SizeBytes = &size.Bytes
+			}
 			server.file = args[0]
-			outcome, err := grow(cmd.Context(), server, size)
+			subject := server.file
+			if cmd.Flags().Changed("disk") {
+				subject = change.Name
+			}
+			var outcome string
+			err = server.reach(cmd.Context(), func(t control.Target) error {
+				grown, err := t.Grow(cmd.Context(), change)
+				outcome = growOutcome(subject, grown, size.Note(), t.IsServed())
+				return err
+			})
 			if err == nil {
 				_, err = fmt.Fprintln(cmd.OutOrStdout(), outcome)
 			}
 			return err
 		},
 	}
+	cmd.Flags().StringVar(&change.Name, "disk", volume.DefaultDisk, "the `DISK` to grow")
 	server.register(cmd.Flags())
 	return cmd
 }
 
-// grow looks before it opens the volume for writing, so that a refusal changes nothing.
-func grow(ctx context.Context, server serverChoice, size volumefile.DiskSize) (outcome string, err error) {
-	info, client, err := readInfo(ctx, server)
-	if err != nil {
-		return "", err
+// parseGrowth reads SIZE, or +SIZE, which is relative.
+func parseGrowth(text string) (size volumefile.DiskSize, relative bool, err error) {
+	text, relative = strings.CutPrefix(text, "+")
+	if err = size.Set(text); err == nil && size.Bytes > volume.MaxSize {
+		err = errors.New("it is above the limit of 1 PiB")
 	}
-	from, to := bytesize.Exact(info.SizeBytes), bytesize.Exact(size.Bytes)
-	switch {
-	case size.Bytes < info.SizeBytes:
-		return "", fmt.Errorf("%s: %s is less than its %s, and a disk cannot shrink; SIZE is the new total", server.file, to, from)
-	case size.Bytes == info.SizeBytes:
-		return fmt.Sprintf("%s is %s already", server.file, to), nil
-	}
+	return size, relative, err
+}
 
-	outcome = fmt.Sprintf("Grew %s from %s to %s%s", server.file, from, to, size.Note())
-	if client == nil {
-		return outcome, volumefile.Change(server.file, false, "a disk cannot grow", func(v *volume.Volume) error { return v.Grow(size.Bytes) })
+func growOutcome(subject string, grown control.Grown, note string, served bool) string {
+	from, to := bytesize.Exact(grown.FromBytes), bytesize.Exact(grown.SizeBytes)
+	if grown.FromBytes == grown.SizeBytes {
+		return fmt.Sprintf("%s is %s already", subject, to)
 	}
-	_, err = client.Grow(ctx, size.Bytes)
-	return outcome + "; clients see it when they next connect", err
+	if served {
+		note += "; clients see it when they next connect"
+	}
+	return fmt.Sprintf("Grew %s from %s to %s%s", subject, from, to, note)
 }

@@ -23,8 +23,8 @@ func newInfoCommand() *cobra.Command {
 	)
 	cmd := &cobra.Command{
 		Use:   "info FILE",
-		Short: "Show a disk's size and the space that its volume takes",
-		Long:  "Show a disk's size and the space that its volume takes. It never writes, and asks the server if there is one.",
+		Short: "Show what a volume holds and the space that it takes",
+		Long:  "Show what a volume holds and the space that it takes. It never writes, and asks the server if there is one.",
 		Example: `  thinbd info disk.img
   thinbd info disk.img --json`,
 		Args: oneFile,
@@ -67,6 +67,9 @@ func readInfo(ctx context.Context, server serverChoice) (control.Info, *control.
 	return control.NewInfo(stats), nil, volumefile.WithRemedy(server.file, openErr)
 }
 
+// onlyDefault reports whether a volume holds the default disk and nothing else.
+func onlyDefault(s control.Info) bool { return s.SizeBytes > 0 && s.Disks == 1 && s.Snapshots == 0 }
+
 func printInfo(w io.Writer, path string, s control.Info, served bool) error {
 	capacity := "no limit"
 	if s.CapacityBytes != 0 {
@@ -80,13 +83,27 @@ func printInfo(w io.Writer, path string, s control.Info, served bool) error {
 	}
 	table := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
 	fmt.Fprintf(table, "Volume:\t%s\n", path)
-	fmt.Fprintf(table, "Size:\t%s\n", bytesize.Exact(s.SizeBytes))
-	fmt.Fprintf(table, "Mapped:\t%s (%.1f%%)\n", bytesize.Format(s.MappedBytes), 100*float64(s.MappedBytes)/float64(s.SizeBytes))
+	var ofDefault string
+	if !onlyDefault(s) {
+		ofDefault = " in the default disk"
+		fmt.Fprintf(table, "Holds:\t%s\n", countDisks(s.Disks, s.Snapshots))
+		fmt.Fprintf(table, "Data:\t%s in all\n", bytesize.Format(s.DataBytes))
+		fmt.Fprintf(table, "Maps:\t%s in all\n", bytesize.Format(s.AllTreePages*backing.BlockSize))
+	}
+	if s.Deleting > 0 {
+		fmt.Fprintf(table, "Deleting:\t%d, whose space is not all free yet\n", s.Deleting)
+	}
+	if s.SizeBytes > 0 {
+		fmt.Fprintf(table, "Size:\t%s%s\n", bytesize.Exact(s.SizeBytes), ofDefault)
+		fmt.Fprintf(table, "Mapped:\t%s (%.1f%%)%s\n", bytesize.Format(s.MappedBytes), 100*float64(s.MappedBytes)/float64(s.SizeBytes), ofDefault)
+	}
 	fmt.Fprintf(table, "Used:\t%s with metadata\n", bytesize.Format(s.UsedBytes))
 	fmt.Fprintf(table, "On the host:\t%s\n", bytesize.Format(s.HostBytes))
 	fmt.Fprintf(table, "Capacity:\t%s\n", capacity)
-	fmt.Fprintf(table, "Extents:\t%d\n", s.Extents)
-	fmt.Fprintf(table, "Tree pages:\t%d (%s)\n", s.TreePages, bytesize.Format(s.TreePages*backing.BlockSize))
+	if s.SizeBytes > 0 {
+		fmt.Fprintf(table, "Extents:\t%d%s\n", s.Extents, ofDefault)
+		fmt.Fprintf(table, "Tree pages:\t%d (%s)%s\n", s.TreePages, bytesize.Format(s.TreePages*backing.BlockSize), ofDefault)
+	}
 	fmt.Fprintf(table, "State:\t%s\n", state)
 	fmt.Fprintf(table, "Format:\tversion %d\n", s.FormatVersion)
 	fmt.Fprintf(table, "ID:\t%s\n", s.ID)

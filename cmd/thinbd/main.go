@@ -1,4 +1,4 @@
-// Thinbd serves a thin-provisioned disk over NBD. Run "thinbd --help" for its
+// Thinbd serves thin-provisioned disks over NBD. Run "thinbd --help" for its
 // commands.
 package main
 

@@ -48,16 +48,19 @@ func run(root *cobra.Command, args []string, stdout, stderr io.Writer) int {
 func newRootCommand() *cobra.Command {
 	root := &cobra.Command{
 		Use:   "thinbd",
-		Short: "Serve a thin-provisioned disk over NBD",
-		Long: `thinbd serves a disk over NBD that takes space only for what is written to it.
+		Short: "Serve thin-provisioned disks, snapshots and clones over NBD",
+		Long: `thinbd serves disks over NBD that take space only for what is written to them.
 
-The disk is what clients see. The volume is the file or block device that holds it, with all that
-thinbd keeps there, such as the map, which says where in the volume each part of the disk is.
+A disk is what clients see. The volume is the file or block device that holds any number of disks
+and their snapshots, with all that thinbd keeps there, such as the maps, which say where in the
+volume each part of a disk is. Where no disk is named, the one named "default" is meant.
 
 A SIZE is bytes, or a number and a unit: 64M, 64MiB and 1.5g are binary, 64MB is decimal.
 The exit status is 0 when done, 1 on failure or damage, and 2 on wrong usage.`,
 		Example: `  thinbd serve disk.img --size 1T
-  sudo nbd-client 127.0.0.1 10809 /dev/nbd0`,
+  sudo nbd-client 127.0.0.1 10809 /dev/nbd0
+  thinbd snapshot disk.img default@v1
+  thinbd clone disk.img default@v1 vm1 vm2`,
 		Version:       version.Number(),
 		SilenceErrors: true,
 		SilenceUsage:  true,
@@ -66,6 +69,7 @@ The exit status is 0 when done, 1 on failure or damage, and 2 on wrong usage.`,
 	}
 	root.SetVersionTemplate(version.Line("thinbd"))
 	root.AddCommand(newCreateCommand(), newServeCommand(), newStatusCommand(), newCacheCommand(),
+		newListCommand(), newAddCommand(), newSnapshotCommand(), newCloneCommand(), newRollbackCommand(), newRenameCommand(), newDeleteCommand(),
 		newGrowCommand(), newCapacityCommand(), newInfoCommand(), newCheckCommand(), newVersionCommand())
 	addBuiltins(root)
 	return root

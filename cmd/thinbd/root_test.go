@@ -28,7 +28,25 @@ func TestWrongUsage(t *testing.T) {
 		"version now":                                 `"now"`,
 		"info":                                        "FILE is missing",
 		"check a b":                                   `unexpected argument "b"`,
-		"create disk.img":                             "--size is missing",
+		"list":                                        "FILE is missing",
+		"list a b":                                    `unexpected argument "b" after FILE`,
+		"add disk.img":                                "DISK is missing",
+		"add disk.img a":                              "--size is missing",
+		"add disk.img a --size 1":                     "out of range",
+		"add disk.img a b --size 1G":                  `unexpected argument "b" after DISK`,
+		"snapshot disk.img":                           "DISK@NAME is missing",
+		"clone disk.img":                              "SOURCE is missing",
+		"clone disk.img a":                            "DISK is missing",
+		"rollback disk.img a@1 a@2":                   `unexpected argument "a@2"`,
+		"rename disk.img a":                           "NEW is missing",
+		"delete disk.img":                             "NAME is missing",
+		"grow disk.img +":                             "SIZE",
+		"grow disk.img ++1G":                          "SIZE",
+		"grow disk.img 1G --disk=":                    "--disk needs a name",
+		serve + "--exports=":                          "a pattern is empty",
+		serve + "--exports a,,b":                      "a pattern is empty",
+		serve + "--exports vm[":                       "does not start a set",
+		serve + "--exports vm/1":                      "which no name has",
 		"create disk.img --size":                      "needs an argument",
 		"create disk.img --size 1G --capacity 0":      "--capacity cannot be 0",
 		"cache resiz":                                 `did you mean "resize"?`,
@@ -107,7 +125,7 @@ func TestClientAddress(t *testing.T) {
 func TestPrintReport(t *testing.T) {
 	var out strings.Builder
 	err := printReport(&out, "disk.img", volume.Report{
-		Extents: 2, MappedBytes: 8192, TreePages: 1, LeakedBytes: 4096, Omitted: 3, Notes: []string{"bad copy"},
+		Extents: 2, MappedBytes: 8192, DataBytes: 8192, Disks: 1, TreePages: 1, LeakedBytes: 4096, Omitted: 3, Notes: []string{"bad copy"},
 		Problems: []volume.Problem{{Offset: 4096, Length: 4096, Detail: "bad page"}, {Leak: true, Detail: "lost block"}},
 	})
 	const want = `damage: bad page (affects disk bytes 4096 to 8191)

@@ -10,12 +10,14 @@ func newServeCommand() *cobra.Command {
 	var f serveFlags
 	cmd := &cobra.Command{
 		Use:   "serve [FILE]",
-		Short: "Serve a volume's disk over NBD",
-		Long: `Serve the disk of the volume in FILE over NBD, and print how to attach it.
+		Short: "Serve a volume's disks and snapshots over NBD",
+		Long: `Serve the volume in FILE over NBD, and print how to attach it. Each disk and snapshot is an export
+under its name, and the empty name reaches the disk named "default". Snapshots are read-only.
 
-If FILE is missing, --size creates it. Nothing that exists is ever formatted, and a --size or
---capacity that differs from the volume's is an error: "thinbd grow" and "thinbd capacity" change
-them. After a crash the volume recovers by itself.
+If FILE is missing, --size creates it with that one disk. Nothing that exists is ever formatted,
+and a --size or --capacity that differs from the volume's is an error: "thinbd grow" and "thinbd
+capacity" change them. After a crash the volume recovers by itself. Without --read-only, a volume
+of format 1 is upgraded to format 2, which earlier releases cannot open.
 
 SIGINT, SIGTERM, SIGQUIT and SIGHUP finish the requests in flight, write a checkpoint and exit
 with status 0. Under nohup, SIGHUP is ignored.
@@ -24,6 +26,7 @@ With --config, FILE and any flag can come from a TOML file. Under socket activat
 the sockets that it is passed, opens no TCP port unless told to, and prints nothing.`,
 		Example: `  thinbd serve disk.img --size 1T
   thinbd serve disk.img --unix disk.sock --cache 256M --direct
+  thinbd serve pool.img --exports 'vm-*,base@v1'
   thinbd serve --config /etc/thinbd/disk.toml
   nbdinfo -- [ thinbd serve disk.img ]
   thinbd serve disk.img --listen :10809 --tls-cert server-cert.pem --tls-key server-key.pem --tls-ca ca-cert.pem`,

@@ -1,10 +1,12 @@
 package main
 
 import (
+	"cmp"
 	"fmt"
 	"net"
 	"net/url"
 	"path/filepath"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -12,21 +14,31 @@ import (
 	"github.com/thinbd/thinbd/internal/daemon"
 	"github.com/thinbd/thinbd/internal/daemon/listen"
 	"github.com/thinbd/thinbd/internal/daemon/shell"
+	"github.com/thinbd/thinbd/volume"
 )
 
-// banner tells the user how to reach the disk.
+// banner tells the user how to reach the default disk, or failing that another.
 func (f *serveFlags) banner(at daemon.Endpoints) string {
 	var b strings.Builder
-	fmt.Fprintf(&b, "Serving %s, a disk of %s", f.File, bytesize.Exact(at.DiskBytes))
-	if at.DiskBytes == f.Sizes.Disk.Bytes {
-		b.WriteString(f.Sizes.Disk.Note())
+	fmt.Fprintf(&b, "Serving %s, ", f.File)
+	if at.DiskBytes == 0 || at.Disks+at.Snapshots > 1 {
+		b.WriteString(countDisks(at.Disks, at.Snapshots))
+	} else {
+		b.WriteString("a disk of " + bytesize.Exact(at.DiskBytes))
+		if at.DiskBytes == f.Sizes.Disk.Bytes {
+			b.WriteString(f.Sizes.Disk.Note())
+		}
 	}
 	if f.Volume.ReadOnly {
 		b.WriteString(", read-only")
 	}
 	b.WriteString("\n")
+	example, summary := f.describeExports(at)
+	if summary != "" {
+		fmt.Fprintf(&b, "  Exports: %s\n", summary)
+	}
 	for _, addr := range at.NBD {
-		uri, command := clientAddress(addr, f.Name)
+		uri, command := clientAddress(addr, example)
 		// The files are the client's own, so they go by the names that libnbd and QEMU expect.
 		if f.TLS.Cert != "" {
 			uri, command = "nbds"+strings.TrimPrefix(uri, "nbd"), command+" -enable-tls -cacertfile ca-cert.pem"
@@ -41,6 +53,22 @@ func (f *serveFlags) banner(at daemon.Endpoints) string {
 		fmt.Fprintf(&b, "  Metrics: http://%s/metrics\n", at.Metrics)
 	}
 	return b.String()
+}
+
+// describeExports returns the export that the banner shows how to attach, and a
+// summary of all, which is empty if the default disk is all there is.
+func (f *serveFlags) describeExports(at daemon.Endpoints) (example, summary string) {
+	switch {
+	case at.Disks == 0:
+		return "DISK", "none yet; " + addHint(f.File)
+	case len(at.Exports) == 0:
+		return "DISK", "none yet, as no name matches --exports"
+	case !slices.Contains(at.Exports, cmp.Or(f.Name, volume.DefaultDisk)):
+		return at.Exports[0], someOf(at.Exports)
+	case at.Disks+at.Snapshots == 1:
+		return f.Name, ""
+	}
+	return f.Name, someOf(at.Exports)
 }
 
 // clientAddress returns the NBD URI and the nbd-client command that reach the

@@ -92,16 +92,26 @@ func statusScreen(s control.Status, now time.Time, colour bool) string {
 	}
 
 	b.WriteString("\n")
-	b.line("Size", bytesize.Format(s.SizeBytes))
-	b.share("Mapped", bytesize.Format(s.MappedBytes), s.MappedBytes, s.SizeBytes, "of the disk")
+	mapsOf := plural(s.Extents, "extent")
+	if onlyDefault(s.Info) {
+		b.line("Size", bytesize.Format(s.SizeBytes))
+		b.share("Mapped", bytesize.Format(s.MappedBytes), s.MappedBytes, s.SizeBytes, "of the disk")
+	} else {
+		mapsOf = "of all disks and snapshots"
+		b.line("Holds", countDisks(s.Disks, s.Snapshots))
+		b.figure("Data", bytesize.Format(s.DataBytes), "with shared blocks counted once")
+	}
+	if s.Deleting > 0 {
+		b.figure("Deleting", fmt.Sprint(s.Deleting), "whose space is not all free yet")
+	}
 	if s.CapacityBytes > 0 {
 		b.share("Used", bytesize.Format(s.UsedBytes), s.UsedBytes, s.CapacityBytes, "of the capacity of "+bytesize.Format(s.CapacityBytes))
 	}
 	b.line("On host", bytesize.Format(s.HostBytes))
 
 	b.WriteString("\n")
-	c, mapBytes := s.Cache, s.TreePages*backing.BlockSize
-	b.figure("Map", bytesize.Format(mapBytes), plural(s.Extents, "extent"))
+	c, mapBytes := s.Cache, s.AllTreePages*backing.BlockSize
+	b.figure("Map", bytesize.Format(mapBytes), mapsOf)
 	b.share("Cache", bytesize.Format(c.SizeBytes), c.SizeBytes, mapBytes, "of the map fits")
 	if c.Resizing {
 		done, total := resizeProgress(c)

@@ -11,7 +11,7 @@ func TestStatusScreen(t *testing.T) {
 	s := control.Status{
 		Info: control.Info{
 			SizeBytes: 1 << 40, MappedBytes: 96 << 30, UsedBytes: 97 << 30, CapacityBytes: 100 << 30,
-			HostBytes: 98 << 30, Extents: 5000000, TreePages: 32768,
+			HostBytes: 98 << 30, Extents: 5000000, TreePages: 32768, Disks: 1, AllTreePages: 32768,
 		},
 		File: "/srv/disk.img", Health: control.Degraded, Problems: []string{"nearly full"},
 		Caveat: "the host copies on write", WaitingWrites: 2,

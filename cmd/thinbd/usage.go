@@ -3,6 +3,7 @@ package main
 import (
 	"errors"
 	"fmt"
+	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -38,6 +39,29 @@ func fileAndSize(hint string) cobra.PositionalArgs {
 			return fmt.Errorf("unexpected argument %q after SIZE", args[2])
 		}
 		return oneFile(cmd, args[:min(len(args), 1)])
+	}
+}
+
+// operand is an argument after FILE. If its name ends in "...", it may be repeated.
+type operand struct{ name, hint string }
+
+// takeFileAnd accepts FILE, followed by the operands.
+func (c *serverChoice) takeFileAnd(operands ...operand) cobra.PositionalArgs {
+	return func(cmd *cobra.Command, args []string) error {
+		if len(args) == 0 || args[0] == "" {
+			return oneFile(cmd, nil)
+		}
+		c.file = args[0]
+		given, last, repeats := len(args)-1, "FILE", false
+		for i, o := range operands {
+			if last, repeats = strings.CutSuffix(o.name, "..."); i >= given {
+				return fmt.Errorf("%s is missing: %s", last, o.hint)
+			}
+		}
+		if given > len(operands) && !repeats {
+			return fmt.Errorf("unexpected argument %q after %s", args[1+len(operands)], last)
+		}
+		return nil
 	}
 }
 

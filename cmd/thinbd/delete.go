@@ -1,0 +1,114 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"sync"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/thinbd/thinbd/internal/base/bytesize"
+	"github.com/thinbd/thinbd/internal/daemon/control"
+)
+
+// freeingPoll is how often the progress of a delete is drawn.
+const freeingPoll = 250 * time.Millisecond
+
+func newDeleteCommand() *cobra.Command {
+	var (
+		server serverChoice
+		change control.Delete
+		asJSON bool
+	)
+	cmd := &cobra.Command{
+		Use:   "delete FILE NAME...",
+		Short: "Delete disks and snapshots, and free their space",
+		Long: `Delete disks and snapshots from the volume in FILE: all that are named, or none.
+
+Anything can be deleted in any order, even on a full volume, and clones keep their content when
+their origin goes. What has a client is refused. So is a disk that has snapshots, unless they are
+all named too or --with-snapshots is given.
+
+The names go at once, and the command returns when the space is free. If it is interrupted, a
+server goes on freeing; without one, freeing resumes when the volume is next served or changed.`,
+		Example: `  thinbd delete disk.img default@monday
+  thinbd delete pool.img vm1 vm2 --with-snapshots --dry-run`,
+		Args: server.takeFileAnd(operand{"NAME...", "name the disks or snapshots to delete; `thinbd list` shows them"}),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			change.Names = args[1:]
+			var (
+				freed  control.Freed
+				served bool
+			)
+			err := server.reach(cmd.Context(), func(t control.Target) (err error) {
+				if w := cmd.ErrOrStderr(); isTerminal(w) && !change.DryRun && !change.NoWait {
+					defer showFreeing(cmd.Context(), w, t.FreedBytes)()
+				}
+				served = t.IsServed()
+				freed, err = control.Apply(cmd.Context(), t, change)
+				return err
+			})
+			if err != nil {
+				return err
+			}
+			if asJSON {
+				return printJSON(cmd.OutOrStdout(), freed)
+			}
+			_, err = fmt.Fprintln(cmd.OutOrStdout(), deleteOutcome(change, freed, served))
+			return err
+		},
+	}
+	flags := cmd.Flags()
+	flags.BoolVar(&change.WithSnapshots, "with-snapshots", false, "also delete the snapshots of each disk that is named")
+	flags.BoolVar(&change.DryRun, "dry-run", false, "only say how much it would free")
+	flags.BoolVar(&change.NoWait, "no-wait", false, "return once the names are gone, before the space is free")
+	flags.BoolVar(&asJSON, "json", false, "print JSON")
+	server.register(flags)
+	return cmd
+}
+
+func deleteOutcome(change control.Delete, freed control.Freed, served bool) string {
+	what, amount := someOf(change.Names), bytesize.Format(freed.FreedBytes)
+	if change.WithSnapshots {
+		what += " with any snapshots"
+	}
+	switch {
+	case change.DryRun:
+		return fmt.Sprintf("Deleting %s would free %s", what, amount)
+	case !change.NoWait:
+		return fmt.Sprintf("Deleted %s, which freed %s", what, amount)
+	case served:
+		return fmt.Sprintf("Deleted %s; the server is freeing the space", what)
+	}
+	return fmt.Sprintf("Deleted %s; the space is freed when the volume is next served or changed", what)
+}
+
+// showFreeing draws how far a counter of freed bytes has risen, until stop is
+// called. It has no total, since finding that takes as long as the delete.
+func showFreeing(ctx context.Context, w io.Writer, counter func(context.Context) (int64, error)) (stop func()) {
+	before, err := counter(ctx)
+	if err != nil {
+		return func() {} // the delete will report it
+	}
+	ctx, cancel := context.WithCancel(ctx)
+	var drawing sync.WaitGroup
+	drawing.Go(func() {
+		defer fmt.Fprint(w, eraseLine)
+		for {
+			select {
+			case <-ctx.Done():
+				return
+			case <-time.After(freeingPoll):
+			}
+			if now, err := counter(ctx); err == nil {
+				fmt.Fprintf(w, "%sFreeing: %s so far", eraseLine, bytesize.Format(now-before))
+			}
+		}
+	})
+	return func() {
+		cancel()
+		drawing.Wait()
+	}
+}

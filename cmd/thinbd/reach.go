@@ -1,0 +1,97 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/thinbd/thinbd/backing"
+	"github.com/thinbd/thinbd/internal/daemon/control"
+	"github.com/thinbd/thinbd/internal/daemon/setting"
+	"github.com/thinbd/thinbd/internal/daemon/volumefile"
+	"github.com/thinbd/thinbd/volume"
+)
+
+// A command waits this long for another that has the volume open, and looks again
+// after a random part of busyPoll, so that several do not keep meeting.
+const (
+	busyWait = 5 * time.Second
+	busyPoll = 40 * time.Millisecond
+)
+
+// reach calls use with the volume's server, or if there is none, with the volume
+// itself. Every command about disks and snapshots goes through it. It may call use
+// again after an error that changed nothing.
+func (c serverChoice) reach(ctx context.Context, use func(control.Target) error) error {
+	for deadline := time.Now().Add(busyWait); ; time.Sleep(rand.N(busyPoll)) {
+		// 1. Ask the server. If FILE is missing, only its name ties it to one.
+		client, status, serverErr := c.connect(ctx)
+		if serverErr == nil && (control.Identify(c.file) != "" || status.File == control.Resolve(c.file)) {
+			return c.aboutFile(use(control.Served(client)))
+		}
+		if c.socket != "" && errors.Is(serverErr, errFormerFile) { // FILE and --control name different volumes
+			return serverErr
+		}
+
+		// 2. Open it. A read-only volume gives every other refusal before its own,
+		// so a command that is refused never writes, nor upgrades the format.
+		err := c.open(true, use)
+		if control.Refused(err, control.ReadOnly) {
+			err = c.open(false, use)
+		}
+
+		// 3. If another process has it, that is a command which will end soon, or
+		// a server that cannot be reached.
+		switch {
+		case !errors.Is(err, backing.ErrInUse):
+			return err
+		case serverErr != nil && !errors.Is(serverErr, control.ErrNoServer):
+			return serverErr
+		case time.Now().Before(deadline):
+		case c.socket != "" && serverErr != nil:
+			return serverErr
+		default:
+			return volumefile.InUse(c.file, err, "if that is a thinbd server, name its socket with --control, and otherwise try again when it has ended")
+		}
+	}
+}
+
+// open leaves a backing.ErrInUse without a remedy, which takes long to work out.
+func (c serverChoice) open(readOnly bool, use func(control.Target) error) error {
+	options := volume.DefaultOptions()
+	options.ReadOnly = readOnly
+	v, err := volume.Open(c.file, options)
+	if errors.Is(err, backing.ErrInUse) {
+		return err
+	} else if err != nil {
+		return volumefile.ExplainOpen(c.file, options, err)
+	}
+	return errors.Join(c.aboutFile(use(control.Opened(v))), v.Close())
+}
+
+// aboutFile names the volume in an error. A name that no volume could have is wrong usage.
+func (c serverChoice) aboutFile(err error) error {
+	switch {
+	case err == nil:
+		return nil
+	case control.Refused(err, control.BadName):
+		return setting.Invalid(err)
+	}
+	return fmt.Errorf("%s: %w", c.file, err)
+}
+
+// changeAndSay makes a change that has no result, and then prints outcome.
+func (c serverChoice) changeAndSay(cmd *cobra.Command, change control.Change[control.Done], outcome string) error {
+	err := c.reach(cmd.Context(), func(t control.Target) error {
+		_, err := control.Apply(cmd.Context(), t, change)
+		return err
+	})
+	if err == nil {
+		_, err = fmt.Fprintln(cmd.OutOrStdout(), outcome)
+	}
+	return err
+}
