@@ -16,6 +16,7 @@ type checkReport struct {
 	LeakedBytes int64 `json:"leaked_bytes"`
 	Problems    []checkProblem
 	Notes       []string
+	Affected    []string
 }
 
 type checkProblem struct {
@@ -72,6 +73,42 @@ func TestCheckTellsALeakFromDamage(t *testing.T) {
 	}
 	s.start()
 	model.verify(s, patternedSize)
+}
+
+func TestDamageIsNamedAndCanBeDeleted(t *testing.T) {
+	t.Parallel()
+	s, _, raw := servePatterned(t)
+	thinbd(t, "snapshot", s.disk, "default@s")
+	thinbd(t, "clone", s.disk, "default@s", "clone")
+	thinbd(t, "add", s.disk, "sound", "--size", "1M")
+	qemuIO(t, s.export("sound"), "write -P 5 0 64k")
+	s.stop()
+	leaf := raw.secondLeaf()
+	raw.edit(leaf.pbn, "", func(block []byte) { block[1000] ^= 1 })
+
+	text := try(t, thinbdPath(t), "check", s.disk)
+	for _, want := range []string{
+		fmt.Sprintf("(affects bytes %d to %d of clone)", leaf.start, leaf.end-1), "affected: clone default default@s\n",
+		"damaged (3 disks and 1 snapshot", "is damaged in clone, default and default@s",
+	} {
+		if text.status != 1 || !strings.Contains(text.stdout+text.stderr, want) {
+			t.Errorf("want %q in %+v", want, text)
+		}
+	}
+	var report checkReport
+	must(t, json.Unmarshal([]byte(try(t, thinbdPath(t), "check", s.disk, "--json").stdout), &report))
+	if got := strings.Join(report.Affected, " "); got != "clone default default@s" {
+		t.Errorf("affected: %s", got)
+	}
+
+	s.start()
+	qemuIO(t, s.export("sound"), "read -P 5 0 64k", "write -P 6 64k 64k")
+	thinbd(t, "list", s.disk)
+	thinbd(t, "delete", s.disk, "default", "clone", "--with-snapshots")
+	s.stop()
+	if got := inspect(t, s.disk).DataBytes; got != 128*kib {
+		t.Errorf("%d bytes of data are left", got)
+	}
 }
 
 func TestCheckShowsProgressOnATerminal(t *testing.T) {

@@ -83,6 +83,8 @@ type volumeInfo struct {
 	CapacityBytes int64 `json:"capacity_bytes"`
 	UsedBytes     int64 `json:"used_bytes"`
 	Clean         bool  `json:"clean"`
+	Deleting      int   `json:"deleting"`
+	DataBytes     int64 `json:"data_bytes"`
 }
 
 // inspect describes a volume that is not being served, after "thinbd check"

@@ -59,19 +59,24 @@ func seal(block []byte) {
 // leafPage is where a leaf lies, and the bytes of the disk that it maps.
 type leafPage struct{ pbn, start, end int64 }
 
-// secondLeaf needs a map of two levels and at least three leaves.
+// catalogPage returns the first copy of the catalog's first page.
+func (v rawVolume) catalogPage() int64 { return v.field(v.field(0, 200), 24) }
+
+// secondLeaf is of the disk that the volume was made with. It needs a map of two
+// levels and at least three leaves.
 func (v rawVolume) secondLeaf() leafPage {
 	v.t.Helper()
 	const second, third = 40 + 24, 40 + 2*24
-	root := v.field(0, 120)
-	if height, children := v.field(0, 136), uint16(v.field(root, 26)); height != 2 || children < 3 {
+	const record = 24
+	root := v.field(v.catalogPage(), record+64)
+	if height, children := v.read(v.catalogPage())[record+2], uint16(v.field(root, 26)); height != 2 || children < 3 {
 		v.t.Fatalf("the map has %d levels, and its root %d records", height, children)
 	}
 	return leafPage{v.field(root, second+8), v.field(root, second) * blockSize, v.field(root, third) * blockSize}
 }
 
 // firstData returns the block that holds the start of a leaf's first extent.
-func (v rawVolume) firstData(l leafPage) int64 { return v.field(l.pbn, 40+8) & (1<<48 - 1) }
+func (v rawVolume) firstData(l leafPage) int64 { return v.field(l.pbn, 40+8) & (1<<40 - 1) }
 
 func (v rawVolume) spaceIndex() int64  { return v.field(0, 104) }
 func (v rawVolume) firstBitmap() int64 { return v.field(v.spaceIndex(), 32) }

@@ -1,6 +1,7 @@
 package test
 
 import (
+	"crypto/sha256"
 	"fmt"
 	"os"
 	"syscall"
@@ -66,6 +67,28 @@ func TestLinuxRecoversFromACrashWithRequestsInFlight(t *testing.T) {
 			s.start()
 		},
 	})
+	s.stop()
+	inspect(t, s.disk)
+}
+
+func TestLinuxMountsClonesOfABusyExt4(t *testing.T) {
+	slow(t)
+	t.Parallel()
+	s := serve(t, newPath(t), "--size", "128M")
+	content := func() [sha256.Size]byte {
+		return sha256.Sum256([]byte(run(t, "nbdcopy", s.export("default@busy"), "-")))
+	}
+	var taken [sha256.Size]byte
+	runGuest(t, s, "snapshot.sh", nil, map[string]func(){
+		"clone": func() {
+			thinbd(t, "snapshot", s.disk, "default@busy")
+			thinbd(t, "clone", s.disk, "default@busy", "left", "right")
+			taken = content()
+		},
+	})
+	if content() != taken {
+		t.Error("the snapshot has changed")
+	}
 	s.stop()
 	inspect(t, s.disk)
 }
