@@ -4,8 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"math/rand/v2"
-	"time"
 
 	"github.com/spf13/cobra"
 
@@ -16,18 +14,12 @@ import (
 	"github.com/thinbd/thinbd/volume"
 )
 
-// A command waits this long for another that has the volume open, and looks again
-// after a random part of busyPoll, so that several do not keep meeting.
-const (
-	busyWait = 5 * time.Second
-	busyPoll = 40 * time.Millisecond
-)
-
 // reach calls use with the volume's server, or if there is none, with the volume
 // itself. Every command about disks and snapshots goes through it. It may call use
 // again after an error that changed nothing.
 func (c serverChoice) reach(ctx context.Context, use func(control.Target) error) error {
-	for deadline := time.Now().Add(busyWait); ; time.Sleep(rand.N(busyPoll)) {
+	var turn volumefile.Queue
+	for {
 		// 1. Ask the server. If FILE is missing, only its name ties it to one.
 		client, status, serverErr := c.connect(ctx)
 		if serverErr == nil && (control.Identify(c.file) != "" || status.File == control.Resolve(c.file)) {
@@ -51,7 +43,7 @@ func (c serverChoice) reach(ctx context.Context, use func(control.Target) error)
 			return err
 		case serverErr != nil && !errors.Is(serverErr, control.ErrNoServer):
 			return serverErr
-		case time.Now().Before(deadline):
+		case turn.Wait(c.file):
 		case c.socket != "" && serverErr != nil:
 			return serverErr
 		default:
