@@ -55,7 +55,7 @@ func TestServeCreatesAThinDisk(t *testing.T) {
 		t.Errorf("the file has mode %v", file.Mode())
 	}
 	s.stop()
-	if got := inspect(t, s.disk); got.SizeBytes != tib || got.MappedBytes != 0 || got.FormatVersion != 1 {
+	if got := inspect(t, s.disk); got.SizeBytes != tib || got.MappedBytes != 0 || got.FormatVersion != 2 {
 		t.Errorf("info: %+v", got)
 	}
 }
