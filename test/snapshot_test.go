@@ -198,7 +198,8 @@ func TestCommandsWaitForEachOther(t *testing.T) {
 	path := newPath(t)
 	thinbd(t, "create", path)
 	var all []*exec.Cmd
-	for _, name := range strings.Fields("a b c d") {
+	const names = "a b c d e f g h i j k l m n o p"
+	for name := range strings.FieldsSeq(names) {
 		all = append(all, command(t, thinbdPath(t), "add", path, name, "--size", "1M"), command(t, thinbdPath(t), "list", path))
 	}
 	for _, cmd := range all {
@@ -208,7 +209,7 @@ func TestCommandsWaitForEachOther(t *testing.T) {
 	for _, cmd := range all {
 		must(t, cmd.Wait())
 	}
-	expectNames(t, path, "a b c d")
+	expectNames(t, path, names)
 }
 
 func TestDeletingASnapshotMakesRoom(t *testing.T) {

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -14,12 +15,18 @@ import (
 	"github.com/thinbd/thinbd/volume"
 )
 
+// A process that has the volume without a turn, such as "thinbd info" or a server
+// that is stopping, gets busyTries times busyPause to let go of it.
+const (
+	busyTries = 20
+	busyPause = 100 * time.Millisecond
+)
+
 // reach calls use with the volume's server, or if there is none, with the volume
 // itself. Every command about disks and snapshots goes through it. It may call use
 // again after an error that changed nothing.
 func (c serverChoice) reach(ctx context.Context, use func(control.Target) error) error {
-	var turn volumefile.Queue
-	for {
+	for try := 0; ; try++ {
 		// 1. Ask the server. If FILE is missing, only its name ties it to one.
 		client, status, serverErr := c.connect(ctx)
 		if serverErr == nil && (control.Identify(c.file) != "" || status.File == control.Resolve(c.file)) {
@@ -31,10 +38,12 @@ func (c serverChoice) reach(ctx context.Context, use func(control.Target) error)
 
 		// 2. Open it. A read-only volume gives every other refusal before its own,
 		// so a command that is refused never writes, nor upgrades the format.
+		endTurn := control.TakeTurn(c.file)
 		err := c.open(true, use)
 		if control.Refused(err, control.ReadOnly) {
 			err = c.open(false, use)
 		}
+		endTurn()
 
 		// 3. If another process has it, that is a command which will end soon, or
 		// a server that cannot be reached.
@@ -43,7 +52,8 @@ func (c serverChoice) reach(ctx context.Context, use func(control.Target) error)
 			return err
 		case serverErr != nil && !errors.Is(serverErr, control.ErrNoServer):
 			return serverErr
-		case turn.Wait(c.file):
+		case try < busyTries:
+			time.Sleep(busyPause)
 		case c.socket != "" && serverErr != nil:
 			return serverErr
 		default:
