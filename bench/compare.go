@@ -81,21 +81,13 @@ func choose[T any](flag string, all []T, names []string, nameOf func(T) string) 
 }
 
 // measure runs the jobs in order on a fresh disk, for each server and round.
-// Each round starts with the next server, so that none always goes first.
 func (c *comparison) measure(ctx context.Context, jobs []job) error {
 	c.samples = make(map[cell][]sample)
-	for round := range c.rounds {
-		for turn := range c.products {
-			p := c.products[(round+turn)%len(c.products)]
-			err := c.withFreshServer(ctx, p, c.direct, func(s *server) error {
-				return c.runJobs(ctx, s, jobs, round)
-			})
-			if err != nil {
-				return err
-			}
-		}
-	}
-	return nil
+	return c.inTurns(len(c.products), func(round, i int) error {
+		return c.withFreshServer(ctx, c.products[i], c.direct, func(s *server) error {
+			return c.runJobs(ctx, s, jobs, round)
+		})
+	})
 }
 
 func (c *comparison) runJobs(ctx context.Context, s *server, jobs []job, round int) error {

@@ -14,13 +14,18 @@ import (
 
 // get fetches a route of thinbd's control socket.
 func (s *server) get(ctx context.Context, route string) ([]byte, error) {
+	return s.request(ctx, http.MethodGet, route, nil)
+}
+
+// request calls a route on a new connection, and returns the body of the reply.
+func (s *server) request(ctx context.Context, method, route string, content io.Reader) ([]byte, error) {
 	client := http.Client{Transport: &http.Transport{
 		DisableKeepAlives: true,
 		DialContext: func(ctx context.Context, _, _ string) (net.Conn, error) {
 			return new(net.Dialer).DialContext(ctx, "unix", s.control)
 		},
 	}}
-	req, err := http.NewRequestWithContext(ctx, http.MethodGet, "http://thinbd"+route, nil)
+	req, err := http.NewRequestWithContext(ctx, method, "http://thinbd"+route, content)
 	if err != nil {
 		return nil, err
 	}
@@ -31,7 +36,7 @@ func (s *server) get(ctx context.Context, route string) ([]byte, error) {
 	defer resp.Body.Close()
 	body, err := io.ReadAll(resp.Body)
 	if err == nil && resp.StatusCode != http.StatusOK {
-		err = fmt.Errorf("GET %s: %s: %s", route, resp.Status, body)
+		err = fmt.Errorf("%s %s: %s: %s", method, route, resp.Status, body)
 	}
 	return body, err
 }

@@ -23,6 +23,12 @@ type fioResult struct {
 
 // fio runs a job of configs/ against s. The options override the file's.
 func (r *rig) fio(ctx context.Context, s *server, name string, options ...string) (fioResult, error) {
+	return r.fioAt(ctx, []string{s.uri("")}, name, options...)
+}
+
+// fioAt runs a job on a connection to each URI, all at once. For more than one,
+// the job needs group_reporting.
+func (r *rig) fioAt(ctx context.Context, uris []string, name string, options ...string) (fioResult, error) {
 	file, err := os.ReadFile(filepath.Join(r.configs, name+".fio"))
 	if err != nil {
 		return fioResult{}, err
@@ -30,9 +36,12 @@ func (r *rig) fio(ctx context.Context, s *server, name string, options ...string
 	if r.quick {
 		options = append(slices.Clone(options), "runtime=300ms")
 	}
+	var jobs strings.Builder
+	for _, uri := range uris {
+		jobs.WriteString(strings.ReplaceAll(string(file), "${NBD_URI}", uri) + "\n" + strings.Join(options, "\n") + "\n")
+	}
 	cmd := command(ctx, "fio", "--thread", "--output-format=json", "-")
-	cmd.Stdin = strings.NewReader(string(file) + "\n" + strings.Join(options, "\n") + "\n")
-	cmd.Env = append(os.Environ(), "NBD_URI=nbd+unix:///?socket="+s.socket)
+	cmd.Stdin = strings.NewReader(jobs.String())
 	report, err := output(cmd)
 	if err != nil {
 		return fioResult{}, fmt.Errorf("%s: %w", name, err)
@@ -67,8 +76,8 @@ func parseFio(text []byte) (fioResult, error) {
 	if err := json.Unmarshal(text, &report); err != nil {
 		return fioResult{}, err
 	}
-	if len(report.Jobs) == 0 {
-		return fioResult{}, errors.New("no job")
+	if len(report.Jobs) != 1 {
+		return fioResult{}, fmt.Errorf("%d jobs or groups, and not one", len(report.Jobs))
 	}
 	job := report.Jobs[0]
 	result := fioResult{

@@ -10,7 +10,6 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/thinbd/thinbd/internal/testing/hollow"
 	"github.com/thinbd/thinbd/volume"
 )
 
@@ -91,15 +90,7 @@ func (r *rig) growth(ctx context.Context, sizes []int64) error {
 }
 
 func (s *subject) build(ctx context.Context, extents int64) (err error) {
-	s.stats, err = buildHollow(s.clean, func(v *volume.Volume) error {
-		for i := range extents {
-			if _, err := v.WriteAt(hollow.Dropped, i*stride); err != nil || ctx.Err() != nil {
-				return errors.Join(err, ctx.Err())
-			}
-		}
-		return nil
-	})
-	if err != nil {
+	if s.stats, err = buildStrided(ctx, s.clean, extents); err != nil {
 		return err
 	}
 	info, err := os.Stat(s.clean)

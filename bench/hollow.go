@@ -1,6 +1,7 @@
 package main
 
 import (
+	"context"
 	"errors"
 
 	"github.com/thinbd/thinbd/internal/testing/hollow"
@@ -19,4 +20,29 @@ func buildHollow(path string, fill func(*volume.Volume) error) (volume.Stats, er
 	err = fill(v)
 	stats := v.Stats()
 	return stats, errors.Join(err, v.Close())
+}
+
+// buildStrided makes a hollow volume whose disk has that many extents.
+func buildStrided(ctx context.Context, path string, extents int64) (volume.Stats, error) {
+	return buildHollow(path, func(v *volume.Volume) error {
+		for i := range extents {
+			if _, err := v.WriteAt(hollow.Dropped, i*stride); err != nil || ctx.Err() != nil {
+				return errors.Join(err, ctx.Err())
+			}
+		}
+		return nil
+	})
+}
+
+// changeHollow opens the hollow volume at path, calls change, and closes it.
+func changeHollow(path string, change func(*volume.Volume) error) error {
+	dev, err := hollow.OpenFile(path)
+	if err != nil {
+		return err
+	}
+	v, err := volume.OpenDevice(dev, volume.DefaultOptions())
+	if err != nil {
+		return err
+	}
+	return errors.Join(change(v), v.Close())
 }

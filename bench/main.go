@@ -18,7 +18,7 @@ func main() {
 
 	r := new(rig)
 	root := peersCommand(r)
-	root.AddCommand(cacheCommand(r), growthCommand(r), hardCommand(r), openCommand())
+	root.AddCommand(cacheCommand(r), clonesCommand(r), growthCommand(r), hardCommand(r), snapshotsCommand(r), openCommand())
 	r.addFlags(root.PersistentFlags())
 	root.SilenceErrors, root.SilenceUsage = true, true
 	root.CompletionOptions.DisableDefaultCmd = true

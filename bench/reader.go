@@ -2,7 +2,6 @@ package main
 
 import (
 	"bufio"
-	"encoding/binary"
 	"fmt"
 	"io"
 	"net"
@@ -20,36 +19,14 @@ type reader struct {
 	done    atomic.Int64 // reads answered
 }
 
-const (
-	queueDepth = 32
-
-	greetingSize     = 18
-	exportInfoSize   = 10
-	fixedAndNoZeroes = 3
-	optExportName    = 1
-	requestMagic     = 0x25609513
-	simpleReplyMagic = 0x67446698
-	replySize        = 16
-)
-
-var be = binary.BigEndian
+const queueDepth = 32
 
 func dialReader(socket string) (*reader, error) {
-	conn, err := net.Dial("unix", socket)
+	conn, replies, err := dialExport(socket, "")
 	if err != nil {
 		return nil, err
 	}
-	r := &reader{conn: conn, replies: bufio.NewReaderSize(conn, queueDepth*(replySize+blockSize))}
-	hello := append(be.AppendUint32(nil, fixedAndNoZeroes), "IHAVEOPT"...)
-	hello = be.AppendUint32(be.AppendUint32(hello, optExportName), 0)
-	if _, err = conn.Write(hello); err == nil {
-		_, err = r.replies.Discard(greetingSize + exportInfoSize)
-	}
-	if err != nil {
-		conn.Close()
-		return nil, fmt.Errorf("NBD handshake: %w", err)
-	}
-	return r, nil
+	return &reader{conn: conn, replies: replies}, nil
 }
 
 // run reads at the offsets that next gives, until an error, such as the closing
@@ -59,18 +36,13 @@ func (r *reader) run(next func() int64) error {
 	reply := make([]byte, replySize+blockSize)
 	for free := queueDepth; ; {
 		for requests = requests[:0]; free > 0; free-- {
-			off := uint64(next())
-			requests = be.AppendUint32(requests, requestMagic)
-			requests = be.AppendUint32(requests, 0)   // no flags, NBD_CMD_READ
-			requests = be.AppendUint64(requests, off) // the cookie
-			requests = be.AppendUint64(requests, off)
-			requests = be.AppendUint32(requests, blockSize)
+			requests = appendRequest(requests, cmdRead, next())
 		}
 		if _, err := r.conn.Write(requests); err != nil {
 			return err
 		}
 		for ; free == 0 || r.replies.Buffered() >= len(reply); free++ {
-			if err := r.receive(reply[:replySize], reply[replySize:]); err != nil {
+			if err := receiveTagged(r.replies, reply[:replySize], reply[replySize:]); err != nil {
 				return err
 			}
 			r.done.Add(1)
@@ -78,15 +50,13 @@ func (r *reader) run(next func() int64) error {
 	}
 }
 
-func (r *reader) receive(header, block []byte) error {
-	if _, err := io.ReadFull(r.replies, header); err != nil {
+// receiveTagged takes the reply to a read, whose block must hold its tag.
+func receiveTagged(replies io.Reader, header, block []byte) error {
+	off, err := receiveHeader(replies, header)
+	if err != nil {
 		return err
 	}
-	magic, errno, off := be.Uint32(header), be.Uint32(header[4:]), be.Uint64(header[8:])
-	if magic != simpleReplyMagic || errno != 0 {
-		return fmt.Errorf("read at %d: a reply with magic %#x and error %d", off, magic, errno)
-	}
-	if _, err := io.ReadFull(r.replies, block); err != nil {
+	if _, err := io.ReadFull(replies, block); err != nil {
 		return err
 	}
 	if string(block[:len(hollow.Kept)]) != hollow.Kept || be.Uint64(block[len(hollow.Kept):]) != off {

@@ -9,6 +9,15 @@ import (
 
 func (s sample) rate() float64 { return s.iops }
 
+// tail is the p99.9 latency, in microseconds.
+func (s sample) tail() float64 { return micros(s.p999) }
+
+// cost is the server's CPU time for a request, in microseconds.
+func (s sample) cost() float64 { return micros(s.cpu) / float64(s.requests) }
+
+// amplification is the new host bytes for each byte written.
+func (s sample) amplification() float64 { return float64(s.grew) / float64(s.written) }
+
 // report prints the tables that all comparisons share.
 func (c *comparison) report(ctx context.Context, jobs []job) {
 	mode := "Through the host's page cache"
@@ -23,10 +32,10 @@ func (c *comparison) report(ctx context.Context, jobs []job) {
 	}
 	iops.print()
 	c.table("p99.9 latency, µs", jobs, func(s []sample) string {
-		return whole(medianOf(s, func(s sample) float64 { return micros(s.p999) }))
+		return whole(medianOf(s, sample.tail))
 	}).print()
 	c.table("Server CPU per request, µs", jobs, func(s []sample) string {
-		return fmt.Sprintf("%.1f", medianOf(s, func(s sample) float64 { return micros(s.cpu) / float64(s.requests) }))
+		return fmt.Sprintf("%.1f", medianOf(s, sample.cost))
 	}).print()
 
 	writers := slices.DeleteFunc(slices.Clone(jobs), func(j job) bool {
@@ -36,7 +45,7 @@ func (c *comparison) report(ctx context.Context, jobs []job) {
 		return whole(medianOf(s, func(s sample) float64 { return float64(s.host) / mib }))
 	}).print()
 	c.table("New host bytes per byte written", writers, func(s []sample) string {
-		return fmt.Sprintf("%.3f", medianOf(s, func(s sample) float64 { return float64(s.grew) / float64(s.written) }))
+		return fmt.Sprintf("%.3f", medianOf(s, sample.amplification))
 	}).print()
 }
 

@@ -9,6 +9,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"syscall"
+	"time"
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
@@ -33,7 +34,11 @@ type rig struct {
 
 	// Sockets have a folder of their own, as their paths must be short.
 	disks, sockets string
+	started        int // servers so far, which numbers their sockets
 }
+
+// controlSocket is where thinbd listens whenever it runs.
+func (r *rig) controlSocket() string { return filepath.Join(r.sockets, "control") }
 
 func (r *rig) addFlags(f *pflag.FlagSet) {
 	f.StringVar(&r.thinbd, "thinbd", "thinbd", "the `PROGRAM` to measure; scripts/bench gives the one that it has built")
@@ -69,6 +74,26 @@ func (r *rig) run(benchmark func(context.Context) error) func(*cobra.Command, []
 		}
 		return nil
 	}
+}
+
+// inTurns calls measure for each of n subjects in each round. Each round starts
+// with the next subject, so that none always goes first.
+func (r *rig) inTurns(n int, measure func(round, subject int) error) error {
+	for round := range r.rounds {
+		for turn := range n {
+			if err := measure(round, (round+turn)%n); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+// timed returns how long f took.
+func timed(f func() error) (time.Duration, error) {
+	start := time.Now()
+	err := f()
+	return time.Since(start), err
 }
 
 // command returns a process that ends with ctx, or with this program.

@@ -63,11 +63,12 @@ func (r *rig) createDisk(ctx context.Context, p product, path string) (err error
 
 // withServer calls use while p serves disk. The flags are added to its command line.
 func (r *rig) withServer(ctx context.Context, p product, disk string, direct bool, use func(*server) error, flags ...string) error {
+	r.started++
 	s := &server{
 		product: p,
 		disk:    disk,
-		socket:  filepath.Join(r.sockets, "nbd"),
-		control: filepath.Join(r.sockets, "control"),
+		socket:  filepath.Join(r.sockets, fmt.Sprint("nbd", r.started)),
+		control: r.controlSocket(),
 		exited:  make(chan struct{}),
 	}
 	defer os.Remove(s.socket)
@@ -94,6 +95,19 @@ func (r *rig) withServer(ctx context.Context, p product, disk string, direct boo
 	}
 	return nil
 }
+
+// withServers calls use while each disk has a server of its own. Only one of them may be thinbd.
+func (r *rig) withServers(ctx context.Context, p product, disks []string, use func([]*server) error) error {
+	if len(disks) == 0 {
+		return use(nil)
+	}
+	return r.withServer(ctx, p, disks[0], false, func(first *server) error {
+		return r.withServers(ctx, p, disks[1:], func(rest []*server) error { return use(append([]*server{first}, rest...)) })
+	})
+}
+
+// uri returns the address of an export. The empty name is the default one.
+func (s *server) uri(export string) string { return "nbd+unix:///" + export + "?socket=" + s.socket }
 
 func (s *server) commandLine(thinbdPath string, direct bool) []string {
 	switch s.product {
@@ -155,11 +169,16 @@ func (s *server) cpuTime() (time.Duration, error) {
 }
 
 // peakMemory returns the most bytes that the server has had resident.
-func (s *server) peakMemory() (float64, error) {
+func (s *server) peakMemory() (float64, error) { return s.memoryFigure("VmHWM:") }
+
+// memory returns the bytes that the server has resident now.
+func (s *server) memory() (float64, error) { return s.memoryFigure("VmRSS:") }
+
+func (s *server) memoryFigure(field string) (float64, error) {
 	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", s.cmd.Process.Pid))
 	if err != nil {
 		return 0, err
 	}
-	peak, err := numberAfter("VmHWM:", status)
-	return peak * kib, err
+	figure, err := numberAfter(field, status)
+	return figure * kib, err
 }

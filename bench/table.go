@@ -57,6 +57,8 @@ func whole(x float64) string {
 	return s
 }
 
+func tenths(x float64) string { return strconv.FormatFloat(x, 'f', 1, 64) }
+
 func count(n int, noun string) string {
 	if n != 1 {
 		noun += "s"
