@@ -57,8 +57,8 @@ func clonesCommand(r *rig) *cobra.Command {
                has no snapshot, and 64 overlays with a qemu-nbd each
 
 qcow2 copies a cluster of 64 KiB at the first write to it, so it pays for that on most writes of
-clone-write, and on one in 16 of clone-fill. Each job therefore also runs on overlays with subclusters of
-4 KiB (extended_l2=on,cluster_size=128k), which need no such copy but are not qemu-img's default.
+clone-write, and on one in 16 of clone-fill. The jobs that write therefore also run on overlays with
+subclusters of 4 KiB (extended_l2=on,cluster_size=128k), which need no such copy but are not the default.
 
 Everything is in the host's page cache. Host bytes are counted once the server has stopped, so they
 include all the metadata that it had yet to write.`,

@@ -22,15 +22,15 @@ func (b *cloneBench) deepRead(ctx context.Context, job string) ([]contender, err
 	if err := b.buildLayered(ctx, flat, layers, false); err != nil {
 		return nil, err
 	}
-	all := []contender{reading("thinbd, "+count(b.depth, "snapshot"), thinbd, deep), reading("thinbd, no snapshot", thinbd, flat)}
-	for i, kind := range overlayKinds {
-		top, err := b.buildChain(ctx, filepath.Join(b.scratch, fmt.Sprintf("chain%d-", i)), kind, layers)
-		if err != nil {
-			return nil, err
-		}
-		all = append(all, reading("qcow2, "+count(b.depth, "overlay")+kind.suffix, qemuNBD, top))
+	top, err := b.buildChain(ctx, layers)
+	if err != nil {
+		return nil, err
 	}
-	return all, nil
+	return []contender{
+		reading("thinbd, "+count(b.depth, "snapshot"), thinbd, deep),
+		reading("thinbd, no snapshot", thinbd, flat),
+		reading("qcow2, a chain of "+count(b.depth, "overlay"), qemuNBD, top),
+	}, nil
 }
 
 // scatteredLayers returns the offsets of the blocks that are written after each snapshot.
@@ -64,10 +64,10 @@ func (b *cloneBench) buildLayered(ctx context.Context, path string, layers [][]i
 }
 
 // buildChain puts an overlay for each layer on the image, and returns the last.
-func (b *cloneBench) buildChain(ctx context.Context, prefix string, kind overlayKind, layers [][]int64) (top string, err error) {
+func (b *cloneBench) buildChain(ctx context.Context, layers [][]int64) (top string, err error) {
 	top = b.backing
-	for i, path := range numbered(prefix, len(layers)) {
-		if err := kind.create(ctx, path, top); err != nil {
+	for i, path := range numbered(filepath.Join(b.scratch, "layer"), len(layers)) {
+		if err := defaultOverlay.create(ctx, path, top); err != nil {
 			return "", err
 		}
 		if err := b.withServer(ctx, qemuNBD, path, false, func(s *server) error { return s.writeAndFlush(layers[i]...) }); err != nil {

@@ -11,10 +11,10 @@ type overlayKind struct {
 	options string // for qemu-img
 }
 
-var overlayKinds = []overlayKind{
-	{"", "cluster_size=64k"}, // the default
-	{" with subclusters", "extended_l2=on,cluster_size=128k"},
-}
+var (
+	defaultOverlay = overlayKind{"", "cluster_size=64k"}
+	overlayKinds   = []overlayKind{defaultOverlay, {" with subclusters", "extended_l2=on,cluster_size=128k"}}
+)
 
 // create makes an empty overlay at path, on a backing file that it does not open.
 func (k overlayKind) create(ctx context.Context, path, backing string) error {
