@@ -109,6 +109,10 @@ func TestNameNeverReachesAnotherDisk(t *testing.T) {
 	failsWith(t, 1, "--name", "rename", s.disk, "a", "vm")
 	s.stop()
 	failsWith(t, 1, "leave out --name", "serve", s.disk, "--unix", s.socket, "--name", "a", "--log-level", "error")
+
+	s = serve(t, s.disk, "--name", "vm@s")
+	thinbd(t, "snapshot", s.disk, "a@s")
+	failsWith(t, 1, "--name", "rename", s.disk, "a", "vm")
 }
 
 func TestServingAVolumeWithNoDisk(t *testing.T) {

@@ -184,6 +184,7 @@ func TestCommandsFindTheRightServer(t *testing.T) {
 	expectNames(t, other.disk, "default")
 
 	s.stop()
+	refused(t, s.disk, 1, "does not serve", "delete", s.disk, "default@s", "--control", other.printed("Control"))
 	thinbd(t, "clone", s.disk, "default@s", "a", "--control", socket)
 	s = serve(t, s.disk, "--read-only")
 	s.attachTo("a")

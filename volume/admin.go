@@ -15,7 +15,8 @@ import (
 const MaxNames = catalog.MaxNames
 
 // The reasons for which a change to the disks and snapshots is refused. A
-// refused change changes nothing, and a read-only volume gives these before EROFS.
+// refused change changes nothing. A read-only volume gives these before EROFS,
+// though not a lack of space.
 var (
 	// ErrName is for a name that is malformed, of the wrong kind, or given twice. A disk's
 	// name has 1 to 128 letters, digits and "._:-", and starts with a letter or

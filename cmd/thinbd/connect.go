@@ -22,6 +22,9 @@ it is the only one with a *.ctl socket in the working folder or a runtime folder
 // errFormerFile marks a server whose file has been replaced by the one that the user named.
 var errFormerFile = errors.New("the file that had this name when it started")
 
+// errOtherFile marks a server that has never had the file that the user named.
+var errOtherFile = errors.New("the file that it opened as")
+
 // socketFlag is the path of a socket. It is empty only if it was not given.
 type socketFlag string
 
@@ -41,6 +44,8 @@ func (*socketFlag) Type() string     { return "PATH" }
 type serverChoice struct {
 	file   string
 	socket socketFlag
+	// lenient lets reach open the file itself even if the socket is another volume's.
+	lenient bool
 }
 
 func (c *serverChoice) register(flags *pflag.FlagSet) {
@@ -96,8 +101,8 @@ func (c serverChoice) checkServed(path string, status control.Status) error {
 		return fmt.Errorf("the server at %s does not serve %s, but %w; `thinbd status --control %s` shows that server",
 			path, c.file, errFormerFile, shell.Quote(path))
 	}
-	return fmt.Errorf("the server at %s does not serve %s, but the file that it opened as %s; name the right socket with --control",
-		path, c.file, status.File)
+	return fmt.Errorf("the server at %s does not serve %s, but %w %s; name the right socket with --control",
+		path, c.file, errOtherFile, status.File)
 }
 
 func (c serverChoice) find() (string, error) {

@@ -32,7 +32,8 @@ their origin goes. What has a client is refused. So is a disk that has snapshots
 all named too or --with-snapshots is given.
 
 The names go at once, and the command returns when the space is free. If it is interrupted, a
-server goes on freeing; without one, freeing resumes when the volume is next served or changed.`,
+server goes on freeing; without one, freeing resumes when the volume is next served, or with the
+next delete or rollback.`,
 		Example: `  thinbd delete disk.img default@monday
   thinbd delete pool.img vm1 vm2 --with-snapshots --dry-run`,
 		Args: server.takeFileAnd(operand{"NAME...", "name the disks or snapshots to delete; `thinbd list` shows them"}),
@@ -82,7 +83,7 @@ func deleteOutcome(change control.Delete, freed control.Freed, served bool) stri
 	case served:
 		return fmt.Sprintf("Deleted %s; the server is freeing the space", what)
 	}
-	return fmt.Sprintf("Deleted %s; the space is freed when the volume is next served or changed", what)
+	return fmt.Sprintf("Deleted %s; the space is freed when the volume is next served, or by the next delete or rollback", what)
 }
 
 // showFreeing draws how far a counter of freed bytes has risen, until stop is

@@ -43,7 +43,7 @@ file system on the disk must then be grown too, for ext4 with resize2fs.`,
 			} else {
 				change.SizeBytes = &size.Bytes
 			}
-			server.file = args[0]
+			server.file, server.lenient = args[0], !cmd.Flags().Changed("disk") // as scripts have been able to rely on
 			subject := server.file
 			if cmd.Flags().Changed("disk") {
 				subject = change.Name

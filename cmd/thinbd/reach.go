@@ -22,23 +22,27 @@ const (
 	busyPause = 100 * time.Millisecond
 )
 
+// turnWait is how long in all a command waits for the others' turns.
+const turnWait = time.Minute
+
 // reach calls use with the volume's server, or if there is none, with the volume
 // itself. Every command about disks and snapshots goes through it. It may call use
 // again after an error that changed nothing.
 func (c serverChoice) reach(ctx context.Context, use func(control.Target) error) error {
+	deadline := time.Now().Add(turnWait)
 	for try := 0; ; try++ {
 		// 1. Ask the server. If FILE is missing, only its name ties it to one.
 		client, status, serverErr := c.connect(ctx)
 		if serverErr == nil && (control.Identify(c.file) != "" || status.File == control.Resolve(c.file)) {
 			return c.aboutFile(use(control.Served(client)))
 		}
-		if c.socket != "" && errors.Is(serverErr, errFormerFile) { // FILE and --control name different volumes
-			return serverErr
+		if c.socket != "" && (errors.Is(serverErr, errFormerFile) || errors.Is(serverErr, errOtherFile) && !c.lenient) {
+			return serverErr // FILE and --control name different volumes
 		}
 
-		// 2. Open it. A read-only volume gives every other refusal before its own,
-		// so a command that is refused never writes, nor upgrades the format.
-		endTurn := control.TakeTurn(c.file)
+		// 2. Open it. A read-only volume refuses a bad name or size before it says
+		// that it is read-only, so such a mistake never upgrades the format.
+		endTurn := control.TakeTurn(c.file, deadline)
 		err := c.open(true, use)
 		if control.Refused(err, control.ReadOnly) {
 			err = c.open(false, use)

@@ -5,6 +5,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
+	"strings"
 
 	"github.com/thinbd/thinbd/internal/base/bytesize"
 	"github.com/thinbd/thinbd/volume"
@@ -112,7 +114,12 @@ type Rename struct {
 func (Rename) route() string { return "/v1/rename" }
 
 func (c Rename) apply(ctx context.Context, d *Disks) (Done, error) { //nolint:unparam // every Change has a result
-	if err := d.refuseAlias(c.To); err != nil {
+	names := []string{c.To}
+	// A disk's snapshots are renamed with it.
+	if short, ok := strings.CutPrefix(d.Alias, c.To+"@"); ok && slices.Contains(d.Volume.Names(), c.From+"@"+short) {
+		names = append(names, d.Alias)
+	}
+	if err := d.refuseAlias(names...); err != nil {
 		return Done{}, err
 	}
 	return Done{}, onceDetached(ctx, func() error { return d.Volume.Rename(c.From, c.To) })

@@ -12,7 +12,7 @@ func TestCommandsTakeTurnsOnOneVolume(t *testing.T) {
 		expectWait := func(file string, want time.Duration) (end func()) {
 			t.Helper()
 			start := time.Now()
-			end = TakeTurn(file)
+			end = TakeTurn(file, time.Now().Add(time.Minute))
 			if took := time.Since(start); took < want || took > want+turnPoll {
 				t.Errorf("it waited for %v, want %v", took, want)
 			}
@@ -21,6 +21,6 @@ func TestCommandsTakeTurnsOnOneVolume(t *testing.T) {
 		time.AfterFunc(time.Second, expectWait(one, 0))
 		defer expectWait(other, 0)()
 		defer expectWait(one, time.Second)()
-		expectWait(one, turnWait)()
+		expectWait(one, time.Minute)()
 	})
 }
