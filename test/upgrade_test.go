@@ -5,6 +5,7 @@ import (
 	"io"
 	"maps"
 	"os"
+	"strings"
 	"testing"
 )
 
@@ -55,6 +56,13 @@ func TestAVolumeOfFormat1IsUpgraded(t *testing.T) {
 		s.stop()
 		if inspect(t, path).FormatVersion != 1 || checksum(t, path) != before {
 			t.Fatal("something that only looks, or was refused, has written to the volume")
+		}
+
+		for _, change := range [][]string{{"grow", "32M"}, {"capacity", "64M"}} {
+			got := try(t, thinbdPath(t), change[0], unpack(t, old.name), change[1])
+			if got.status != 0 || !strings.Contains(got.stderr, "upgraded") {
+				t.Errorf("%s does not say that it upgrades: %+v", change[0], got)
+			}
 		}
 
 		s = serve(t, path)

@@ -50,6 +50,7 @@ func (v *Volume) recover(found store.Findings) error {
 			return err
 		}
 		if now := v.store.Stats().Version; now != version {
+			v.upgraded = true
 			v.log.Info().Int("from", version).Int("to", now).Msg("upgraded the volume's format; its disk is now named " + DefaultDisk + ", and older releases refuse it")
 		}
 		// This may erase the log, which only that checkpoint has made needless.

@@ -33,6 +33,7 @@ type Stats struct {
 	UsedBytes   int64 // data, metadata and reserve
 	HostBytes   int64 // what the host has allocated for the file
 	Clean       bool  // it had been closed before this open
+	Upgraded    bool  // this open has changed its format, so older releases refuse it
 	ReadOnly    bool
 	Unrecovered error // the damage that kept a read-only open from finding every disk or applying all the log, or nil
 	Err         error // why it has stopped taking writes, or nil
@@ -89,6 +90,7 @@ func (v *Volume) Stats() Stats {
 		UsedBytes:     space.Used,
 		HostBytes:     space.Host,
 		Clean:         v.store.Findings().Clean,
+		Upgraded:      v.upgraded,
 		ReadOnly:      v.opts.ReadOnly,
 		Unrecovered:   v.unrecovered,
 		Err:           v.store.Err(),

@@ -67,8 +67,8 @@ type Volume struct {
 	watch                     watch
 
 	// Recovery sets these before the volume is shared.
-	recovered   bool
-	unrecovered error
+	recovered, upgraded bool
+	unrecovered         error
 
 	upkeep     sync.WaitGroup
 	stopUpkeep context.CancelFunc

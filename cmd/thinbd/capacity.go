@@ -99,6 +99,7 @@ func setCapacity(ctx context.Context, server serverChoice, capacity int64) (from
 func setFileCapacity(path string, capacity int64) (result int64, err error) {
 	const refusal = "the capacity cannot change"
 	set := func(v *volume.Volume) error {
+		noteUpgrade(path, v)
 		err := v.SetCapacity(capacity)
 		if errors.Is(err, volume.ErrCapacity) {
 			return fmt.Errorf("%s: %w", path, err)

@@ -2,9 +2,15 @@ package main
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"io"
+	"os"
+	"os/signal"
+	"slices"
+	"strings"
 	"sync"
+	"syscall"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -38,17 +44,30 @@ next delete or rollback.`,
   thinbd delete pool.img vm1 vm2 --with-snapshots --dry-run`,
 		Args: server.takeFileAnd(operand{"NAME...", "name the disks or snapshots to delete; `thinbd list` shows them"}),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			change.Names = args[1:]
+			change.Names = slices.Compact(slices.Sorted(slices.Values(args[1:])))
 			var (
 				freed  control.Freed
 				served bool
 			)
 			err := server.reach(cmd.Context(), func(t control.Target) (err error) {
+				// Ctrl-C ends only the wait, so that a volume which this command has open is closed.
+				ctx, stop := signal.NotifyContext(cmd.Context(), os.Interrupt, syscall.SIGTERM)
+				defer stop()
 				if w := cmd.ErrOrStderr(); isTerminal(w) && !change.DryRun && !change.NoWait {
-					defer showFreeing(cmd.Context(), w, t.FreedBytes)()
+					defer showFreeing(ctx, w, t.FreedBytes)()
 				}
 				served = t.IsServed()
-				freed, err = control.Apply(cmd.Context(), t, change)
+				freed, err = control.Apply(ctx, t, change)
+				_, refused := errors.AsType[*control.Refusal](err)
+				switch {
+				case err == nil || change.DryRun && ctx.Err() == nil:
+				case change.DryRun:
+					err = errors.New("interrupted")
+				case ctx.Err() != nil:
+					err = errors.New("interrupted; " + outcomeUnknown(served))
+				case !refused:
+					err = fmt.Errorf("%w; %s", err, outcomeUnknown(false))
+				}
 				return err
 			})
 			if err != nil {
@@ -72,7 +91,7 @@ next delete or rollback.`,
 
 func deleteOutcome(change control.Delete, freed control.Freed, served bool) string {
 	what, amount := someOf(change.Names), bytesize.Format(freed.FreedBytes)
-	if change.WithSnapshots {
+	if change.WithSnapshots && slices.ContainsFunc(change.Names, func(name string) bool { return !strings.Contains(name, "@") }) {
 		what += " with any snapshots"
 	}
 	switch {
@@ -80,10 +99,19 @@ func deleteOutcome(change control.Delete, freed control.Freed, served bool) stri
 		return fmt.Sprintf("Deleting %s would free %s", what, amount)
 	case !change.NoWait:
 		return fmt.Sprintf("Deleted %s, which freed %s", what, amount)
-	case served:
-		return fmt.Sprintf("Deleted %s; the server is freeing the space", what)
 	}
-	return fmt.Sprintf("Deleted %s; the space is freed when the volume is next served, or by the next delete or rollback", what)
+	return fmt.Sprintf("Deleted %s; %s", what, whoFrees(served))
+}
+
+func outcomeUnknown(served bool) string {
+	return "`thinbd list` shows whether the names are gone, and if they are, " + whoFrees(served)
+}
+
+func whoFrees(served bool) string {
+	if served {
+		return "the server is freeing the space"
+	}
+	return "the space is freed when the volume is next served, or by the next delete or rollback"
 }
 
 // showFreeing draws how far a counter of freed bytes has risen, until stop is

@@ -56,6 +56,8 @@ file system on the disk must then be grown too, for ext4 with resize2fs.`,
 			})
 			if err == nil {
 				_, err = fmt.Fprintln(cmd.OutOrStdout(), outcome)
+			} else if control.Refused(err, control.NotFound) && !cmd.Flags().Changed("disk") {
+				err = fmt.Errorf("%w, and --disk chooses one", err)
 			}
 			return err
 		},

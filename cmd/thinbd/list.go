@@ -37,7 +37,7 @@ is one. Under each disk are its snapshots, oldest first, and under each snapshot
   CLIENTS  the connections that have it open
   ORIGIN   the nearest snapshot that it descends from
 
-Data that several share is in nobody's UNIQUE; "thinbd delete --dry-run" says what a set would
+UNIQUE leaves out data that something else has too; "thinbd delete --dry-run" says what a set would
 free. On a terminal, the middle of a long run of snapshots is left out. A pipe gets every line.`,
 		Example: `  thinbd list pool.img
   thinbd list pool.img --json | jq -r '.[] | select(.kind == "disk") | .name'`,

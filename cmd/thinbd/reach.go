@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"os"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -76,7 +77,15 @@ func (c serverChoice) open(readOnly bool, use func(control.Target) error) error 
 	} else if err != nil {
 		return volumefile.ExplainOpen(c.file, options, err)
 	}
+	noteUpgrade(c.file, v)
 	return errors.Join(c.aboutFile(use(control.Opened(v))), v.Close())
+}
+
+// noteUpgrade says what a server would have logged.
+func noteUpgrade(path string, v *volume.Volume) {
+	if s := v.Stats(); s.Upgraded {
+		fmt.Fprintf(os.Stderr, "thinbd: upgraded %s to format %d; its disk is now named %s, and older releases refuse it\n", path, s.FormatVersion, volume.DefaultDisk)
+	}
 }
 
 // aboutFile names the volume in an error. A name that no volume could have is wrong usage.
