@@ -50,7 +50,7 @@ func goNames(t *testing.T) (names []string) {
 	load := importer.ForCompiler(token.NewFileSet(), "gc", func(pkg string) (io.ReadCloser, error) { return os.Open(exports[pkg]) })
 	for _, floor := range floors {
 		name := floor.folder
-		if name == "cmd" || within(name, "internal") {
+		if name == "cmd" || name == "packaging" || within(name, "internal") {
 			continue
 		}
 		pkg, err := load.Import(modulePrefix + name)

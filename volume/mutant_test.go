@@ -57,6 +57,9 @@ func without(safeguard string) bool { return os.Getenv("WITHOUT") == safeguard }
 // buildMutant compiles this package's tests with the switches laid over the
 // source, so that the product carries none.
 func buildMutant(t *testing.T) string {
+	if testing.Short() {
+		t.Skip("slow: it builds and runs the tests again")
+	}
 	dir := t.TempDir()
 	top, err := filepath.Abs("..")
 	must(t, err)

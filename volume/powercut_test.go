@@ -52,6 +52,14 @@ func TestPowerCutsAmongDisks(t *testing.T) {
 	})
 }
 
+// shortened returns how much of a long test to run.
+func shortened(n int) int {
+	if testing.Short() {
+		return n/5 + 1
+	}
+	return n
+}
+
 func cutPower(t *testing.T, scenarios []weighted) {
 	base := seed.Pick(t)
 	var deck []func() world
@@ -62,7 +70,7 @@ func cutPower(t *testing.T, scenarios []weighted) {
 		}
 	}
 	var total tally
-	for episode := 0; total.underLoad < *cutsFlag; episode++ {
+	for episode := 0; total.underLoad < shortened(*cutsFlag); episode++ {
 		// The stride visits every card before any comes again.
 		e := powerCuts{deck[episode*37%len(deck)]().clone(), rand.New(rand.NewPCG(base, uint64(episode))), &total}
 		if err := e.run(); err != nil {

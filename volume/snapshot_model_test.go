@@ -110,7 +110,7 @@ type history struct {
 
 func TestFamilyMatchesModel(t *testing.T) {
 	base := seed.Pick(t)
-	for i := range *historiesFlag {
+	for i := range shortened(*historiesFlag) {
 		t.Run(fmt.Sprint(i), func(t *testing.T) {
 			t.Parallel()
 			// On the block device, free blocks keep their former owner's data.
