@@ -59,6 +59,12 @@ func releasable(b store.Backlog) bool { return b.Retired || b.Surplus }
 
 // finalCheckpoint leaves the volume clean, and no larger than it need be.
 func (v *Volume) finalCheckpoint() error {
+	if err := v.store.Err(); err != nil {
+		return err
+	}
+	if err := v.mendLeaks(); err != nil {
+		return err
+	}
 	// The rounds free the last trims and the old copies of pages, the reserve
 	// that those pages had swollen, and what of it keeps the file long.
 	for range 4 {

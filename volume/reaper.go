@@ -74,7 +74,7 @@ func (v *Volume) reapStep() *catalog.Job {
 // mendLeaks frees what deletions had to leave behind, by walking every map to
 // find what is still in use. The caller has the volume to itself.
 func (v *Volume) mendLeaks() error {
-	if failed := v.store.Err() != nil; failed || !v.catalog.Leaky() {
+	if !v.catalog.Leaky() {
 		return nil
 	}
 	audit, flawed := v.store.NewAudit(), false

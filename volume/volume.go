@@ -148,7 +148,7 @@ func (v *Volume) Close() error {
 	v.upkeep.Wait()
 	var err error
 	if !v.opts.ReadOnly {
-		err = errors.Join(v.mendLeaks(), v.finalCheckpoint())
+		err = v.finalCheckpoint()
 	}
 	return errors.Join(err, v.closeCache(), v.store.Close())
 }
