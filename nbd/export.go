@@ -29,10 +29,11 @@ type (
 
 // export is a backend with the terms on which it is served.
 type export struct {
-	name     string
-	readOnly bool
-	backend  Backend
-	close    func() error // may be nil
+	name        string
+	description string
+	readOnly    bool
+	backend     Backend
+	close       func() error // may be nil
 
 	// Each is nil if the backend lacks the method.
 	trimmer     trimmer
@@ -45,7 +46,7 @@ type export struct {
 
 func newExport(opened Export, readOnly bool) *export {
 	b := opened.Backend
-	e := &export{name: opened.Name, readOnly: readOnly || opened.ReadOnly, backend: b, close: opened.Close}
+	e := &export{name: opened.Name, description: opened.Description, readOnly: readOnly || opened.ReadOnly, backend: b, close: opened.Close}
 	e.trimmer, _ = b.(trimmer)
 	e.zeroer, _ = b.(zeroer)
 	e.provisioner, _ = b.(provisioner)

@@ -30,6 +30,9 @@ type Export struct {
 	Name    string
 	Backend Backend
 
+	// Description, unless it is empty or over 4096 bytes, goes to a client that asks for one.
+	Description string
+
 	// ReadOnly is [Options.ReadOnly] for this export alone.
 	ReadOnly bool
 

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"slices"
 	"time"
 
 	"github.com/rs/zerolog"
@@ -238,7 +239,7 @@ func (h *handshake) list(data []byte) error {
 // info answers INFO and GO. Block sizes are sent unasked: they are the
 // protocol's defaults, so they bind no client to anything new.
 func (h *handshake) info(opt option, data []byte) {
-	name, wantsName, err := parseInfo(data)
+	name, wanted, err := parseInfo(data)
 	if err != nil {
 		h.reject(opt, repErrInvalid, err)
 		return
@@ -249,7 +250,10 @@ func (h *handshake) info(opt option, data []byte) {
 		return
 	}
 	h.reply(opt, repInfo, append(be.AppendUint16(nil, infoExport), description...))
-	if wantsName {
+	if slices.Contains(wanted, infoDescription) && e.description != "" && len(e.description) <= maxStringSize {
+		h.reply(opt, repInfo, append(be.AppendUint16(nil, infoDescription), e.description...))
+	}
+	if slices.Contains(wanted, infoName) {
 		h.reply(opt, repInfo, append(be.AppendUint16(nil, infoName), e.name...))
 	}
 	sizes := be.AppendUint16(nil, infoBlockSize)
@@ -267,22 +271,22 @@ func (h *handshake) info(opt option, data []byte) {
 
 // parseInfo decodes the data of INFO or GO: a name with its 32-bit length,
 // then 16-bit information requests with their 16-bit count.
-func parseInfo(data []byte) (name string, wantsName bool, err error) {
+func parseInfo(data []byte) (name string, wanted []uint16, err error) {
 	name, data, err = cutString(data, "export name")
 	if err != nil {
-		return "", false, err
+		return "", nil, err
 	}
 	if len(data) < 2 {
-		return "", false, errors.New("the count of information requests is missing")
+		return "", nil, errors.New("the count of information requests is missing")
 	}
 	count, requests := int(be.Uint16(data)), data[2:]
 	if len(requests) != 2*count {
-		return "", false, fmt.Errorf("%d information requests declared in %d bytes", count, len(requests))
+		return "", nil, fmt.Errorf("%d information requests declared in %d bytes", count, len(requests))
 	}
 	for i := range count {
-		wantsName = wantsName || be.Uint16(requests[2*i:]) == infoName
+		wanted = append(wanted, be.Uint16(requests[2*i:]))
 	}
-	return name, wantsName, nil
+	return name, wanted, nil
 }
 
 // cutString takes a string with its 32-bit length from the front of data.

@@ -75,9 +75,10 @@ const (
 )
 
 const (
-	infoExport    uint16 = 0
-	infoName      uint16 = 1
-	infoBlockSize uint16 = 3
+	infoExport      uint16 = 0
+	infoName        uint16 = 1
+	infoDescription uint16 = 2
+	infoBlockSize   uint16 = 3
 )
 
 type command uint16
