@@ -12,13 +12,19 @@ import (
 //go:embed protocol_errors.py
 var errorScript string
 
-// provokeErrors uses Debian's own Python, for which python3-libnbd is built.
-func provokeErrors(t *testing.T, s *server, situation string) {
+// needPython returns Debian's own Python, for which python3-libnbd is built.
+func needPython(t *testing.T) string {
 	t.Helper()
 	const python = "/usr/bin/python3"
 	if try(t, python, "-c", "import nbd").status != 0 {
 		t.Skip("python3-libnbd is not installed; scripts/test installs it")
 	}
+	return python
+}
+
+func provokeErrors(t *testing.T, s *server, situation string) {
+	t.Helper()
+	python := needPython(t)
 	run(t, python, "-c", errorScript, s.uri, situation)
 	s.stop()
 }

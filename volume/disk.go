@@ -1,6 +1,7 @@
 package volume
 
 import (
+	"encoding/hex"
 	"errors"
 	"fmt"
 	"os"
@@ -9,6 +10,7 @@ import (
 	"syscall"
 
 	"github.com/thinbd/thinbd/backing"
+	"github.com/thinbd/thinbd/internal/base/identity"
 	"github.com/thinbd/thinbd/internal/catalog"
 	"github.com/thinbd/thinbd/internal/store"
 	"github.com/thinbd/thinbd/mapping"
@@ -26,8 +28,9 @@ var wholeDisk = span{0, mapping.MaxLBN}
 // concurrent use, and is a backend for package nbd.
 type Disk struct {
 	*diskState
-	client string
-	closed atomic.Bool
+	client   string
+	identity identity.Identity
+	closed   atomic.Bool
 }
 
 // diskState is what the clients of one disk or snapshot have in common. It
@@ -91,7 +94,7 @@ func (v *Volume) OpenDisk(name, client string) (d *Disk, err error) {
 	err = v.administer(func() error {
 		e, err := v.catalog.Lookup(name)
 		if err == nil {
-			d = &Disk{diskState: v.stateOf(e), client: client}
+			d = &Disk{diskState: v.stateOf(e), client: client, identity: v.identityOf(e)}
 			d.clients = append(d.clients, d)
 		}
 		return err
@@ -112,6 +115,18 @@ func (d *Disk) Close() error {
 
 // Size returns the size in bytes. It never fails.
 func (d *Disk) Size() (int64, error) { return d.size.Load(), nil }
+
+// Identity returns a line of text with the disk's ID and its incarnation, for
+// the description of an NBD export. The text changes whenever a write that had
+// returned may be gone: by a power cut, a failed sync, a restored copy, a
+// rollback, or any new Open without [Options.SharedDir]. A client that finds it
+// as it was can go on where it left off.
+func (d *Disk) Identity() string { return d.identity.String() }
+
+func (v *Volume) identityOf(e *catalog.Entry) identity.Identity {
+	found := v.store.Findings()
+	return identity.Identity{ID: hex.EncodeToString(e.ID[:]), Run: hex.EncodeToString(found.Run[:]), Rollbacks: e.Rollbacks, Cause: found.Cause}
+}
 
 // ReadOnly reports whether this is a snapshot, or its volume is open read-only.
 func (d *Disk) ReadOnly() bool { return d.refusal != nil }

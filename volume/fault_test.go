@@ -74,6 +74,7 @@ func nextFault(op simdisk.Op, n int) int {
 
 func runWithFault(w world, r *rand.Rand, op simdisk.Op, n int, fault error) (fired bool, err error) {
 	var calls atomic.Int64
+	w.machine.doubtful = true // the fault may void what it keeps
 	hasFired := func() bool { return calls.Load() >= int64(n) }
 	v, err := w.open(func(c simdisk.Call) error {
 		if c.Op == op && calls.Add(1) == int64(n) {
@@ -98,6 +99,7 @@ func runWithFault(w world, r *rand.Rand, op simdisk.Op, n int, fault error) (fir
 		_ = v.Close()
 	}
 	w.sim.CutPower(r)
+	w.machine.reboot(r)
 	if v, err = w.recoverAndVerify(nil); err != nil {
 		return hasFired(), err
 	}

@@ -18,7 +18,8 @@ var mutants = map[string][]string{
 		"sync data", "sync the log", "sync the first superblock", "sync the second superblock",
 		"sync a repaired superblock", "sync before recovery",
 		"delay before data blocks are reused", "delay before pages are reused",
-		"repair of a stale superblock",
+		"repair of a stale superblock", "records from shared memory", "checksum of records in shared memory",
+		"withdrawal of a witness",
 	},
 	"TestPowerCutsAmongDisks": {
 		"new block for a write to a shared one", "keeping of a shared block that is trimmed", "keeping of what an heir holds",
@@ -29,11 +30,14 @@ var mutants = map[string][]string{
 // switches puts each safeguard under a condition.
 var switches = []struct{ file, after, insert string }{
 	{"internal/store/sync.go", "func (s *Store) barrier(purpose syncPurpose) error {", `if without("sync " + string(purpose)) { return s.Err() }`},
-	{"internal/store/open.go", "func settle(dev backing.Device) error {", `if without("sync before recovery") { return nil }`},
+	{"internal/store/open.go", "func settle(dev backing.Device, site Site) error {", `if without("sync before recovery") { return nil }`},
 	{"internal/store/open.go", "for at, stale := range supers.stale {", `if without("repair of a stale superblock") { break }`},
 	{"internal/store/admit.go", "func (s *Store) admit(c Change) error {", `if without("room to replay") && len(s.replay.changes) > 0 && !s.readOnly && coin() { return ErrNoRoom }`},
 	{"internal/store/space.go", "func (sp *space) retire(r Run) {", `if without("delay before data blocks are reused") { sp.used.remove(r); sp.touch(r); sp.put(r); return }`},
 	{"internal/store/admit.go", "s.reserve.retired = append(s.reserve.retired, p)", `if without("delay before pages are reused") { s.reserve.retired, s.reserve.reserved = s.reserve.retired[:len(s.reserve.retired)-1], append(s.reserve.reserved, p) }`},
+	{"internal/store/adopt.go", "s.found.Run, s.found.Cause = t.run(), t.cause()", `if without("records from shared memory") { to = from }`},
+	{"internal/store/tail.go", "raw := t.mem[slot+8:][:word>>32*recordSize]", `if without("checksum of records in shared memory") { word = uint64(crc32.Update(uint32(t.checksum(uint64(seq))), castagnoli, raw)) }`},
+	{"internal/store/witness.go", "func (t *tail) forget(start, end PBN) {", `if without("withdrawal of a witness") { return }`},
 	{"volume/piece.go", "func (s *diskState) needsBlocks(pc piece) bool {", `if without("new block for a write to a shared one") { return pc.hole };`},
 	{"volume/admin.go", "entries ...*catalog.Entry) (p paused) {", `if without("pause of writes") { defer func() { p.resume(); p = append(p[:0:0], p...); for i := range p { p[i].claim = p[i].disk.ranges.lock(span{}, mode) } }() }`},
 	{"mapping/sharing.go", "func (t *Tree) letGo(m Mapping) {", `if without("keeping of a shared block that is trimmed") { m.Birth = t.head.Since }`},

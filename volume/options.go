@@ -40,6 +40,11 @@ type Options struct {
 	// Once DirtyHigh percent of the cache is dirty, pages are written until
 	// less than DirtyLow percent is.
 	DirtyLow, DirtyHigh int
+	// SharedDir, if set, is a private folder in memory, such as one under /run.
+	// [Open] then keeps unflushed map changes in a file there, so that every
+	// change that has returned survives the death of the process. The next
+	// Open must be given the same folder.
+	SharedDir string
 	// Logger hears of recovery, damage and failures. Its zero value is silent.
 	Logger zerolog.Logger
 	// OnLeafAccess, if not nil, hears of each access to a leaf of the map, from

@@ -181,14 +181,16 @@ func (e powerCuts) load(v *Volume, f *fuse) error {
 }
 
 // crash cuts the power, or now and then only kills the process, which leaves
-// its unsynced writes for a later cut to lose.
+// its unsynced writes for the next open to save, or for a later cut to lose.
 func (e powerCuts) crash(cuts *int) {
-	if e.rand.IntN(4) == 0 {
+	if e.rand.IntN(3) == 0 {
 		e.sim.Kill()
+		e.machine.kill(e.rand)
 		e.tally.kills++
 		return
 	}
 	e.sim.CutPower(e.rand)
+	e.machine.reboot(e.rand)
 	*cuts++
 
 	// Losing one superblock copy must lose nothing, at any instant.

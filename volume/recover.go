@@ -63,6 +63,10 @@ func (v *Volume) recover(found store.Findings) error {
 		v.log.Info().Int("log_records", found.Changes).Stringer("took", time.Since(start).Round(time.Millisecond)).
 			Msg("recovered a volume that was not closed")
 	}
+	if !found.Clean && found.Broken {
+		v.log.Warn().Str("because", found.Cause.Explain()).
+			Msg("writes that were answered and not flushed may be lost, so clients must not go on as if nothing had happened")
+	}
 	return nil
 }
 

@@ -18,7 +18,7 @@ import (
 )
 
 func (r *rig) checkpointNow() error {
-	return r.checkpointIf(func(store.Backlog) bool { return true })
+	return r.checkpointIf(always)
 }
 
 // leaves returns the offsets of each leaf's extents.

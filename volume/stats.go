@@ -44,6 +44,8 @@ type Stats struct {
 	IOError   error // the last read or write that failed, until 30 s have passed and another has succeeded
 	// Caveat is why the volume may fail when its host is full, or nil.
 	Caveat error
+	// Unprotected is why unflushed changes would not survive the death of this process, or nil.
+	Unprotected error
 
 	// Counts since this open.
 	Checkpoints  int64
@@ -90,6 +92,7 @@ func (v *Volume) Stats() Stats {
 		UsedBytes:     space.Used,
 		HostBytes:     space.Host,
 		Clean:         v.store.Findings().Clean,
+		Unprotected:   v.store.Findings().Unprotected,
 		Upgraded:      v.upgraded,
 		ReadOnly:      v.opts.ReadOnly,
 		Unrecovered:   v.unrecovered,

@@ -45,6 +45,7 @@ type Volume struct {
 	opts    Options
 	log     zerolog.Logger
 	store   *store.Store
+	shared  sharedFile
 	cache   *blockcache.Cache
 	flusher *flusher.Flusher
 	resizer *resize.Resizer
@@ -85,7 +86,8 @@ func Open(path string, opts Options) (*Volume, error) {
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", path, err)
 	}
-	v, err := OpenDevice(file, opts)
+	v := &Volume{opts: opts, log: opts.Logger}
+	v, err = v.openOrClose(file, v.shared.siteOf(path, opts))
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", path, err)
 	}
@@ -94,21 +96,25 @@ func Open(path string, opts Options) (*Volume, error) {
 
 // OpenDevice is Open for a device that [CreateDevice] has prepared. It takes
 // dev over, and closes it if it fails. The caller must see to it that a volume
-// has one writer or only readers, as [backing.OpenFile] does.
+// has one writer or only readers, as [backing.OpenFile] does. It ignores
+// [Options.SharedDir].
 func OpenDevice(dev backing.Device, opts Options) (*Volume, error) {
-	v := &Volume{opts: opts, log: opts.Logger}
-	err := opts.Validate()
+	return (&Volume{opts: opts, log: opts.Logger}).openOrClose(dev, store.Site{})
+}
+
+func (v *Volume) openOrClose(dev backing.Device, site store.Site) (*Volume, error) {
+	err := v.opts.Validate()
 	if err == nil {
-		err = v.open(dev)
+		err = v.open(dev, site)
 	}
 	if err != nil {
-		return nil, errors.Join(err, v.closeCache(), dev.Close())
+		return nil, errors.Join(err, v.closeCache(), v.shared.close(false), dev.Close())
 	}
 	return v, nil
 }
 
-func (v *Volume) open(dev backing.Device) (err error) {
-	if v.store, err = store.Open(dev, v.opts.ReadOnly); err != nil {
+func (v *Volume) open(dev backing.Device, site store.Site) (err error) {
+	if v.store, err = store.Open(dev, v.opts.ReadOnly, site); err != nil {
 		return err
 	}
 	found := v.store.Findings()
@@ -150,7 +156,7 @@ func (v *Volume) Close() error {
 	if !v.opts.ReadOnly {
 		err = v.finalCheckpoint()
 	}
-	return errors.Join(err, v.closeCache(), v.store.Close())
+	return errors.Join(err, v.closeCache(), v.shared.close(err == nil), v.store.Close())
 }
 
 // enter begins a call, which leave ends.

@@ -45,13 +45,14 @@ func (s scenario) excuses(err error) bool {
 type world struct {
 	scenario
 	*oracle
-	sim    *simdisk.Disk
-	family *family // which takes the oracle's place, with manyDisks
+	sim     *simdisk.Disk
+	machine *machine
+	family  *family // which takes the oracle's place, with manyDisks
 }
 
 // build returns a closed volume in which every other block is mapped.
 func (s scenario) build(t failer) world {
-	w := world{s, newOracle(s.blocks * sectorsPerBlock), simdisk.New(s.disk), nil}
+	w := world{s, newOracle(s.blocks * sectorsPerBlock), simdisk.New(s.disk), new(machine), nil}
 	must(t, store.Format(w.sim.Open(), store.Layout{Size: int64(s.blocks) * blockSize, Capacity: s.capacity, LogSize: 2 * smallestLog}, false))
 	v, err := w.open(nil, false)
 	must(t, err)
@@ -67,7 +68,7 @@ func (s scenario) build(t failer) world {
 }
 
 func (w world) clone() world {
-	w.oracle, w.sim = w.oracle.clone(), w.sim.Clone()
+	w.oracle, w.sim, w.machine = w.oracle.clone(), w.sim.Clone(), new(machine)
 	if w.manyDisks {
 		w.family = &family{certain: members{DefaultDisk: {oracle: w.oracle}}}
 	}
@@ -81,7 +82,7 @@ func (w world) open(hook simdisk.Hook, readOnly bool) (*Volume, error) {
 	opts.CacheSize, opts.CacheMax = int64(w.cachePages)*blockSize, 2*int64(w.cachePages)*blockSize
 	opts.DirtyAge, opts.ReadOnly = 5*time.Millisecond, readOnly
 	v := &Volume{opts: opts}
-	if err := v.open(w.sim.Open().SetHook(hook)); err != nil {
+	if err := v.open(w.sim.Open().SetHook(hook), w.machine.site()); err != nil {
 		return nil, errors.Join(err, v.closeCache())
 	}
 	return v, nil
@@ -173,7 +174,7 @@ func (w world) requestOf(v *Volume, d target, r *rand.Rand) error {
 	case x < 155:
 		return w.flush(v.Sync)
 	case x < 159:
-		return v.checkpointIf(func(store.Backlog) bool { return true })
+		return v.checkpointIf(always)
 	case x < 163:
 		return v.resizer.SetTarget(w.cachePages + r.IntN(w.cachePages))
 	}
@@ -202,7 +203,7 @@ func (w world) recoverAndVerify(hook simdisk.Hook) (*Volume, error) {
 	if err != nil {
 		return nil, fmt.Errorf("open: %w", err)
 	}
-	if err := w.verifyVolume(v, true); err != nil {
+	if err := errors.Join(w.judgeIncarnation(v), w.verifyVolume(v, true)); err != nil {
 		return nil, errors.Join(err, v.Close())
 	}
 	return v, nil

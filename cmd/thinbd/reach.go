@@ -69,8 +69,7 @@ func (c serverChoice) reach(ctx context.Context, use func(control.Target) error)
 
 // open leaves a backing.ErrInUse without a remedy, which takes long to work out.
 func (c serverChoice) open(readOnly bool, use func(control.Target) error) error {
-	options := volume.DefaultOptions()
-	options.ReadOnly = readOnly
+	options := volumefile.Options(readOnly)
 	v, err := volume.Open(c.file, options)
 	if errors.Is(err, backing.ErrInUse) {
 		return err

@@ -83,6 +83,9 @@ func statusScreen(s control.Status, now time.Time, colour bool) string {
 	for _, problem := range s.Problems {
 		b.line("", problem)
 	}
+	if s.Unprotected != "" {
+		b.line("Note", s.Unprotected+"; so "+control.UnprotectedNote)
+	}
 	if s.Caveat != "" {
 		b.line("Note", s.Caveat+`; so a full host may stop the volume, as "Hosts" in durability.md explains`)
 	}

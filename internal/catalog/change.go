@@ -86,6 +86,7 @@ func (c *Catalog) Rollback(snapshot *Entry, gen mapping.Generation) {
 	disk := snapshot.owner
 	left := c.detach(disk, newLabel(store.Deleted, "", disk.Size), gen)
 	c.restart(disk, snapshot)
+	disk.Rollbacks++
 	c.doom([]*Entry{left})
 }
 

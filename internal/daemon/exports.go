@@ -66,7 +66,7 @@ func (e exports) Open(diskName string, client nbd.Client) (nbd.Export, error) {
 	} else if err != nil {
 		return nbd.Export{}, err
 	}
-	return nbd.Export{Name: name, Backend: disk, ReadOnly: disk.ReadOnly(), Close: disk.Close}, nil
+	return nbd.Export{Name: name, Description: disk.Identity(), Backend: disk, ReadOnly: disk.ReadOnly(), Close: disk.Close}, nil
 }
 
 // describeClient names a client for someone who has to find it and detach it.

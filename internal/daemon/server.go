@@ -89,11 +89,15 @@ func (s *Server) Run(ctx context.Context, ready func(Endpoints)) (err error) {
 	// 2. Open the volume, which recovers it after a crash.
 	options := c.Volume
 	options.Logger, options.OnLeafAccess = log, watch.observe
+	options.SharedDir = control.SharedDir()
 	vol, err := openOrCreate(c.File, c.Sizes, options)
 	if err != nil {
 		return errors.Join(err, watch.discard())
 	}
 	watch.serving.Store(true)
+	if why := vol.Stats().Unprotected; why != nil {
+		log.Warn().Err(why).Msg(control.UnprotectedNote)
+	}
 	defer func() {
 		err = errors.Join(err, vol.Close())
 		watch.close()

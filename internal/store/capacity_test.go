@@ -11,7 +11,7 @@ import (
 func newStore(t *testing.T, disk *simdisk.Disk, capacity int64) *store.Store {
 	t.Helper()
 	must(t, store.Format(disk.Open(), store.Layout{Size: 1 << 30, Capacity: capacity}, false))
-	s, err := store.Open(disk.Open(), false)
+	s, err := store.Open(disk.Open(), false, store.Site{})
 	must(t, err)
 	checkpoint(t, s)
 	return s
@@ -43,7 +43,7 @@ func TestAWriteInFlightMayEndBeyondALoweredCapacity(t *testing.T) {
 	s.Log(0, e)
 	must(t, s.Sync())
 
-	s, err = store.Open(disk.Open(), false)
+	s, err = store.Open(disk.Open(), false, store.Site{})
 	must(t, err)
 	if got := s.Findings().Changes; got != 1 {
 		t.Errorf("the log has %d changes", got)
@@ -60,7 +60,7 @@ func TestASweepStopsAtALoweredCapacity(t *testing.T) {
 			reached = max(reached, c.Off+c.Length)
 		}
 		return nil
-	}), false)
+	}), false, store.Site{})
 	must(t, err)
 	must(t, s.SetCapacity(capacity))
 	if must(t, s.Sweep(t.Context())); reached != capacity {

@@ -25,10 +25,11 @@ type State struct {
 
 // Checkpoint is a state that has been cut and is yet to be committed.
 type Checkpoint struct {
-	sb      superblock
-	gen     Generation
-	catalog catalogImage
-	space   spaceImage
+	sb           superblock
+	gen          Generation
+	catalog      catalogImage
+	space        spaceImage
+	endsRecovery bool
 }
 
 // Cut closes the present generation. It does no I/O. No map change may be under
@@ -82,6 +83,7 @@ func (s *Store) Cut(state State, final bool) (*Checkpoint, error) {
 
 	s.space.releasing, s.space.retired = s.space.retired, nil
 	s.reserve.releasing, s.reserve.retired, s.reserve.consumed = s.reserve.retired, nil, 0
+	cp.endsRecovery = s.replaying && len(s.replay.changes) == 0
 	s.replaying, s.cutting = len(s.replay.changes) > 0, true
 	return cp, nil
 }
@@ -107,6 +109,7 @@ func (s *Store) Commit(cp *Checkpoint) error {
 	if err := s.checkIdentity(); err != nil {
 		return err
 	}
+	s.tail.set(wordGenHigh, uint64(cp.gen))
 	if err := s.writeSuperblock(&cp.sb, cp.gen, 0, syncFirstSuperblock); err != nil {
 		return err
 	}
@@ -114,6 +117,10 @@ func (s *Store) Commit(cp *Checkpoint) error {
 		return err
 	}
 	s.durableGen = cp.gen
+	s.tail.set(wordGenLow, uint64(cp.gen))
+	if cp.endsRecovery {
+		s.tail.goLive(cp.sb.LogStart)
+	}
 
 	// 3. Neither copy leads to the previous checkpoint now. What only it
 	// needed, blocks and log slots, can be used again.

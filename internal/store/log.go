@@ -159,6 +159,7 @@ func (s *Store) record(r record) {
 	if s.log.open == 0 && (!s.unsyncedKnown || s.logHalfFull()) {
 		s.notify()
 	}
+	s.tail.append(&s.log, r)
 	s.log.append(r)
 }
 

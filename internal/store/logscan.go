@@ -29,6 +29,13 @@ func readLogImage(dev backing.Device, slots int) logImage {
 
 func (img logImage) block(at PBN) []byte { return img.blocks[(at - logBase).Offset():][:blockSize] }
 
+// put replaces a slot.
+func (img logImage) put(slot int, seq sequence, records []record) {
+	at := slotPBN(slot)
+	encodeSlot(img.blocks[(at - logBase).Offset():][:slotSize], at, seq, 0, records)
+	delete(img.errs, at)
+}
+
 // find returns a sound copy of the block numbered seq, or nil.
 func (img logImage) find(slot int, seq sequence) []byte {
 	for at := slotPBN(slot); at < slotPBN(slot+1); at++ {
@@ -40,19 +47,32 @@ func (img logImage) find(slot int, seq sequence) []byte {
 	return nil
 }
 
+// end returns the first block after the checkpoint that is missing, and an error
+// if neither of its copies could be read.
+func (l *logRing) end(img logImage) (sequence, error) {
+	seq := l.tail
+	for ; seq < l.tail+sequence(len(l.slots)); seq++ {
+		if img.find(l.slot(seq), seq) != nil {
+			continue
+		}
+		if at := slotPBN(l.slot(seq)); img.errs[at] != nil && img.errs[at+1] != nil {
+			return seq, fmt.Errorf("read the log at block %d: %w", at, img.errs[at])
+		}
+		break
+	}
+	return seq, nil
+}
+
 // scan passes take the records after the checkpoint, up to the first block that
 // is missing. That is the log's end, or a torn write, which no flush
 // acknowledged, unless a later block says that it had been synced. Then the log
 // is damaged, as it is if take refuses a record. If a part of a torn write has
 // survived, torn is the block that has not.
-func (l *logRing) scan(dev backing.Device, take func(record) bool) (torn PBN, err error) {
-	img := readLogImage(dev, len(l.slots))
+func (l *logRing) scan(img logImage, take func(record) bool) (torn PBN, err error) {
 	seq, end := l.tail, l.tail+sequence(len(l.slots))
-	for ; seq < end; seq++ {
+	last, unreadable := l.end(img)
+	for ; seq < last; seq++ {
 		block := img.find(l.slot(seq), seq)
-		if block == nil {
-			break
-		}
 		count := le.Uint32(block[countOffset:])
 		if count > recordsPerBlock {
 			return 0, damaged(kindLog, slotPBN(l.slot(seq)), fmt.Sprintf("%d records", count))
@@ -64,14 +84,11 @@ func (l *logRing) scan(dev backing.Device, take func(record) bool) (torn PBN, er
 			}
 		}
 	}
-	if seq == end {
-		return 0, nil
+	if seq == end || unreadable != nil {
+		return 0, unreadable
 	}
 
 	missing := slotPBN(l.slot(seq))
-	if err := img.errs[missing]; err != nil && img.errs[missing+1] != nil {
-		return 0, fmt.Errorf("read the log at block %d: %w", missing, err)
-	}
 	for later := seq + 1; later < end; later++ {
 		block := img.find(l.slot(later), later)
 		if block == nil {

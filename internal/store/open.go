@@ -27,14 +27,16 @@ type Findings struct {
 	LogErr error
 	// CatalogErr says that some records are lost. Only a read-only store opens with it.
 	CatalogErr error
+
+	Continuity
 }
 
 // Open loads the newest checkpoint and scans the log. The caller then calls
 // Replay and, unless the store is read-only, makes a checkpoint before any
 // other change. A read-only store never writes to dev.
-func Open(dev backing.Device, readOnly bool) (*Store, error) {
+func Open(dev backing.Device, readOnly bool, site Site) (*Store, error) {
 	if !readOnly {
-		if err := settle(dev); err != nil {
+		if err := settle(dev, site); err != nil {
 			return nil, err
 		}
 	}
@@ -52,11 +54,25 @@ func Open(dev backing.Device, readOnly bool) (*Store, error) {
 	}
 
 	s := newStore(dev, *sb, info)
-	s.load(&supers)
+	s.readOnly, s.durableGen = readOnly, supers.gen
+	var log logImage
+	if sb.Flags&flagClean == 0 {
+		// As in settle, for data that would read well now and revert later.
+		if !readOnly {
+			if err := dev.Evict(0, info.Size); err != nil {
+				return nil, err
+			}
+		}
+		log = readLogImage(dev, int(sb.LogSlots))
+	}
+	if err := s.adoptTail(site, log); err != nil {
+		return nil, err
+	}
+	s.load(&supers, log)
 	if info.Size < s.space.top.Offset() {
 		return nil, truncated(info, s.space.top)
 	}
-	if s.readOnly = readOnly; readOnly {
+	if readOnly {
 		return s, nil
 	}
 	return s, s.prepareToWrite(&supers, info)
@@ -65,8 +81,12 @@ func Open(dev backing.Device, readOnly bool) (*Store, error) {
 // settle makes sure that recovery reads what a second crash would leave. After
 // a kill, the host's cache holds writes that are not yet durable. After a
 // failed sync, it holds writes that never will be.
-func settle(dev backing.Device) error {
+func settle(dev backing.Device, site Site) error {
 	if err := dev.Sync(); err != nil {
+		// Linux reports a lost write once, so the next open would trust the tail.
+		if t, err := site.tail(TailHeadSize); err == nil {
+			t.void()
+		}
 		return fmt.Errorf("sync what the last run left: %w", err)
 	}
 	return dev.Evict(0, slotPBN(maxLogSlots).Offset())
@@ -76,11 +96,11 @@ func truncated(info backing.DeviceInfo, end PBN) error {
 	return fmt.Errorf("%w: it has %d bytes, and uses %d", backing.ErrTruncated, info.Size, end.Offset())
 }
 
-func (s *Store) load(supers *superblocks) {
+func (s *Store) load(supers *superblocks, log logImage) {
 	sb := &supers.newest
 	s.gen.Store(uint64(supers.gen) + 1)
-	s.durableGen = supers.gen
-	s.found = Findings{LastPageID: sb.LastPageID, Leaky: sb.Flags&flagLeaky != 0, Resumed: s.resumed(), Clean: sb.Flags&flagClean != 0}
+	s.found.LastPageID, s.found.Leaky = sb.LastPageID, sb.Flags&flagLeaky != 0
+	s.found.Resumed, s.found.Clean = s.resumed(), sb.Flags&flagClean != 0
 	for at, err := range supers.faults {
 		if err != nil {
 			s.found.Harmless = append(s.found.Harmless, fmt.Errorf("superblock copy %d is unusable, so the other was used: %w", at, err))
@@ -92,7 +112,7 @@ func (s *Store) load(supers *superblocks) {
 	}
 	if !s.found.Clean {
 		var torn PBN
-		if torn, s.found.LogErr = s.log.scan(s.dev, s.takeRecord); torn != 0 {
+		if torn, s.found.LogErr = s.log.scan(log, s.takeRecord); torn != 0 {
 			s.found.Harmless = append(s.found.Harmless, fmt.Errorf("the log's last write is incomplete at block %d, and is ignored", torn))
 		}
 		s.planReplay()
@@ -113,12 +133,6 @@ func (s *Store) TakeCatalog() []Record {
 func (s *Store) prepareToWrite(supers *superblocks, info backing.DeviceInfo) error {
 	if err := cmp.Or(s.found.CatalogErr, s.found.LogErr); err != nil {
 		return err
-	}
-	// As in settle, for data that would read well now and revert later.
-	if !s.found.Clean {
-		if err := s.dev.Evict(0, info.Size); err != nil {
-			return err
-		}
 	}
 	// A stale copy leads to blocks that are about to be reused.
 	for at, stale := range supers.stale {

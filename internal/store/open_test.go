@@ -76,7 +76,7 @@ func TestOpenRefusesAndChangesNothing(t *testing.T) {
 			f, err := backing.OpenFile(path, backing.FileOptions{})
 			must(t, err)
 			defer f.Close()
-			if _, err := Open(f, false); !errors.Is(err, c.want) {
+			if _, err := Open(f, false, Site{}); !errors.Is(err, c.want) {
 				t.Errorf("got %v, want %v", err, c.want)
 			}
 			if after, err := os.ReadFile(path); err != nil || !bytes.Equal(after, image) {
@@ -106,7 +106,7 @@ func TestAFileIsNotCutBelowItsSuperblocksEnd(t *testing.T) {
 	must(t, err)
 	defer f.Close()
 	for range 2 { // as in a recovery on a full host, and after a crash in it
-		s, err := Open(f, false)
+		s, err := Open(f, false, Site{})
 		must(t, err)
 		must(t, s.Sweep(t.Context()))
 	}
@@ -120,7 +120,7 @@ func TestUnknownCompatibleFeaturesArePreserved(t *testing.T) {
 	f, err := backing.OpenFile(path, backing.FileOptions{})
 	must(t, err)
 	defer f.Close()
-	s, err := Open(f, false)
+	s, err := Open(f, false, Site{})
 	must(t, err)
 	cp, err := s.Cut(State{}, true)
 	must(t, err)
@@ -136,7 +136,7 @@ func TestTwoGroupsCannotShareABitmap(t *testing.T) {
 	f, err := backing.OpenFile(path, backing.FileOptions{})
 	must(t, err)
 	defer f.Close()
-	s, err := Open(f, false)
+	s, err := Open(f, false, Site{})
 	must(t, err)
 	far := Extent{PBN: groupBlocks + 1, Len: 1}
 	must(t, s.WriteData(make([]byte, blockSize), far.PBN.Offset()))
@@ -146,7 +146,7 @@ func TestTwoGroupsCannotShareABitmap(t *testing.T) {
 	cp.space.entries[1] = cp.space.entries[0]
 	must(t, s.Commit(cp))
 
-	s, err = Open(f, true)
+	s, err = Open(f, true, Site{})
 	must(t, err)
 	if err := s.Findings().SpaceErr; !errors.Is(err, backing.ErrDamaged) || !strings.Contains(err.Error(), "two groups") {
 		t.Errorf("got %v", err)

@@ -54,6 +54,8 @@ type Label struct {
 	Taken Generation
 	// FreedBelow is how far along the disk a deleted tree has been freed.
 	FreedBelow LBN
+	// Rollbacks counts those of a disk.
+	Rollbacks uint64
 }
 
 // defaultRecord describes the one disk of a new volume, or of one in format 1.
@@ -78,6 +80,7 @@ func (r *Record) encode(b []byte) {
 		uint64(r.Created), uint64(r.Size), uint64(r.Taken), uint64(r.FreedBelow),
 		uint64(root.PBN), uint64(root.Generation), uint64(root.Extents), uint64(root.Mapped), uint64(root.Pages),
 		uint64(root.Since), uint64(root.Before), uint64(root.Added.Data), uint64(root.Added.Pages), uint64(root.Dropped),
+		r.Rollbacks,
 	} {
 		le.PutUint64(b[32+8*i:], word)
 	}
@@ -96,7 +99,7 @@ func (r *Record) decode(b []byte, gen Generation) string {
 	*r = Record{
 		Label: Label{
 			Kind: Kind(b[0]), Counted: b[1] == 1, Name: string(b[nameOffset:][:b[3]]), ID: [16]byte(b[16:]),
-			Created: int64(word(0)), Size: int64(word(1)), Taken: Generation(word(2)), FreedBelow: LBN(word(3)),
+			Created: int64(word(0)), Size: int64(word(1)), Taken: Generation(word(2)), FreedBelow: LBN(word(3)), Rollbacks: word(14),
 		},
 		Base: Slot(le.Uint32(b[4:])), Owner: Slot(le.Uint32(b[8:])),
 		Root: mapping.Root{

@@ -28,7 +28,7 @@ func checkpoint(t *testing.T, s *store.Store) {
 func TestReplayGoesOnFromItsLastCheckpoint(t *testing.T) {
 	disk := simdisk.New(simdisk.Options{})
 	must(t, store.Format(disk.Open(), store.Layout{Size: 1 << 30, LogSize: 64 << 10}, false))
-	s, err := store.Open(disk.Open(), false)
+	s, err := store.Open(disk.Open(), false, store.Site{})
 	must(t, err)
 	checkpoint(t, s)
 	var want, got []store.PBN
@@ -45,7 +45,7 @@ func TestReplayGoesOnFromItsLastCheckpoint(t *testing.T) {
 	must(t, s.Sync())
 
 	for err = store.ErrNoRoom; errors.Is(err, store.ErrNoRoom); checkpoint(t, s) {
-		s, err = store.Open(disk.Open(), false)
+		s, err = store.Open(disk.Open(), false, store.Site{})
 		must(t, err)
 		room := 3
 		err = s.Replay(func(_ store.Slot, e store.Extent) (store.Blocks, error) {
@@ -80,7 +80,7 @@ func TestReplayGoesOnAmongOverlappingChanges(t *testing.T) {
 	for range 30 {
 		disk := simdisk.New(simdisk.Options{})
 		must(t, store.Format(disk.Open(), store.Layout{Size: 1 << 30, LogSize: 64 << 10}, false))
-		s, err := store.Open(disk.Open(), false)
+		s, err := store.Open(disk.Open(), false, store.Site{})
 		must(t, err)
 		checkpoint(t, s)
 
@@ -106,7 +106,7 @@ func TestReplayGoesOnAmongOverlappingChanges(t *testing.T) {
 		must(t, s.Sync())
 
 		for err = store.ErrNoRoom; errors.Is(err, store.ErrNoRoom); checkpoint(t, s) {
-			s, err = store.Open(disk.Open(), false)
+			s, err = store.Open(disk.Open(), false, store.Site{})
 			must(t, err)
 			room := 1 + rng.IntN(5) // only a block that changes takes any
 			err = s.Replay(func(_ store.Slot, e store.Extent) (store.Blocks, error) {

@@ -20,6 +20,7 @@ type Store struct {
 	fixed    superblock // as it was found; only its unchanging fields stay true
 	readOnly bool
 	scratch  scratch // the pages that a read-only store's replay changes
+	tail     *tail   // nil without shared memory
 	found    Findings
 	hollowed bool // the host held less than was in use, even with the log and the reserve
 	wake     chan struct{}
@@ -106,6 +107,7 @@ func (s *Store) Err() error {
 func (s *Store) Fail(cause error) error {
 	// The cause is not wrapped: an ENOSPC here is not one that a trim would cure.
 	err := fmt.Errorf("%w: %s", backing.ErrFailed, cause.Error())
+	s.tail.void()
 	s.failure.CompareAndSwap(nil, &err)
 	s.notify()
 	return s.Err()

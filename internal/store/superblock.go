@@ -54,6 +54,7 @@ type superblock struct {
 	LastPageID  uint64
 	_           [3]uint64 // version 1 noted here how far a replay had come
 	Catalog     [maxCatalogIndexes]place
+	Run         RunID // of the open that made this checkpoint
 }
 
 // version1Root is the map of the one disk that a volume has in version 1.

@@ -49,6 +49,7 @@ func (s *Store) syncRound() error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.log.durable = to
+	s.tail.set(wordDurable, uint64(to))
 	if s.logHalfFull() {
 		s.notify()
 	}
@@ -64,6 +65,7 @@ const (
 	syncFirstSuperblock  syncPurpose = "the first superblock"
 	syncSecondSuperblock syncPurpose = "the second superblock"
 	syncRepair           syncPurpose = "a repaired superblock"
+	syncTail             syncPurpose = "the changes from shared memory"
 )
 
 // barrier syncs the device. A failure is final: the kernel has dropped the
@@ -73,6 +75,7 @@ func (s *Store) barrier(purpose syncPurpose) error {
 		return err
 	}
 	s.barriers.Add(1)
+	s.tail.turn()
 	if err := s.dev.Sync(); err != nil {
 		return s.Fail(fmt.Errorf("sync %s: %w", purpose, err))
 	}

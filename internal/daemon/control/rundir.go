@@ -11,13 +11,16 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-const systemRuntimeDir = "/run/thinbd"
+const (
+	systemRuntimeDir   = "/run/thinbd"
+	runtimeDirVariable = "THINBD_RUNTIME_DIR"
+)
 
 // runtimeDirs lists the folders for sockets that cannot be beside their
 // volumes, best first. Clients look in all of them, since a service and a
 // login shell have different environments.
 func runtimeDirs() []string {
-	if dir := os.Getenv("THINBD_RUNTIME_DIR"); dir != "" {
+	if dir := os.Getenv(runtimeDirVariable); dir != "" {
 		return []string{Resolve(dir)}
 	}
 	user := os.Getenv("XDG_RUNTIME_DIR")

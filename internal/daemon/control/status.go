@@ -43,6 +43,7 @@ type Status struct {
 	Problems      []string        `json:"problems"`
 	Causes        []Cause         `json:"causes"` // of each of the problems
 	Caveat        string          `json:"caveat,omitempty"`
+	Unprotected   string          `json:"unprotected,omitempty"`
 	WaitingWrites int             `json:"waiting_writes"`
 	FreedBytes    int64           `json:"freed_bytes"` // by deletes, since the start
 	Clients       []Connection    `json:"clients"`
@@ -50,6 +51,9 @@ type Status struct {
 	Recent        Recent          `json:"recent,omitzero"` // an older server has none
 	Trace         *recorder.Stats `json:"trace,omitempty"`
 }
+
+// UnprotectedNote says what follows from a Status's Unprotected.
+const UnprotectedNote = `unflushed writes would not survive a crash of the server, as "When only the server dies" in durability.md explains`
 
 // Health sums up a status's problems.
 type Health string
@@ -122,6 +126,9 @@ func (a *API) status() Status {
 	status.Causes, status.Problems = problems.list()
 	if s.Caveat != nil {
 		status.Caveat = s.Caveat.Error()
+	}
+	if s.Unprotected != nil {
+		status.Unprotected = s.Unprotected.Error()
 	}
 	if sampled {
 		status.Recent = newSample(time.Now(), server).withLookups(s).since(old)

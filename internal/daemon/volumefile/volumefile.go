@@ -10,6 +10,7 @@ import (
 	"syscall"
 
 	"github.com/thinbd/thinbd/backing"
+	"github.com/thinbd/thinbd/internal/daemon/control"
 	"github.com/thinbd/thinbd/internal/daemon/shell"
 	"github.com/thinbd/thinbd/volume"
 )
@@ -53,12 +54,18 @@ func ExplainOpen(path string, options volume.Options, err error) error {
 	return WithRemedy(path, err)
 }
 
+// Options returns those with which a command opens a volume. It takes up what
+// a killed server has left in shared memory, as the next server would.
+func Options(readOnly bool) volume.Options {
+	options := volume.DefaultOptions()
+	options.ReadOnly, options.SharedDir = readOnly, control.SharedDir()
+	return options
+}
+
 // Change opens a volume that Peek could read, and calls change. If a reader has
 // the volume, the error holds refusal. A dry run opens it read-only.
 func Change(path string, dryRun bool, refusal string, change func(*volume.Volume) error) error {
-	options := volume.DefaultOptions()
-	options.ReadOnly = dryRun
-	v, err := Open(path, options)
+	v, err := Open(path, Options(dryRun))
 	if errors.Is(err, backing.ErrInUse) {
 		return fmt.Errorf("%w (%s under a reader, such as a server with --read-only)", err, refusal)
 	} else if err != nil {
@@ -69,9 +76,7 @@ func Change(path string, dryRun bool, refusal string, change func(*volume.Volume
 
 // Peek reports on a volume without writing to it. Its errors have no remedy yet.
 func Peek(path string) (volume.Stats, error) {
-	options := volume.DefaultOptions()
-	options.ReadOnly = true
-	v, err := volume.Open(path, options)
+	v, err := volume.Open(path, Options(true))
 	if err != nil {
 		return volume.Stats{}, err
 	}
