@@ -132,11 +132,7 @@ func TestTheIncarnationChangesWhenWritesMayBeGone(t *testing.T) {
 		"another volume takes its place": {func(t *testing.T, s scene) {
 			thinbd(t, "create", s.disk, "--size", "1G", "--force")
 		}, "different disk"},
-		"the machine reboots": {func(t *testing.T, s scene) {
-			var file unix.Stat_t
-			must(t, unix.Stat(s.disk, &file))
-			must(t, os.Remove(filepath.Join(os.Getenv("THINBD_RUNTIME_DIR"), fmt.Sprintf("file-%d-%d.tail", file.Dev, file.Ino))))
-		}, "host has restarted"},
+		"the machine reboots": {func(t *testing.T, s scene) { must(t, os.Remove(tailOf(t, s.disk))) }, "host has restarted"},
 	}, func(t *testing.T, e event) {
 		s := scene{serve(t, newPath(t), "--size", "1G"), newPath(t)}
 		thinbd(t, "snapshot", s.disk, "default@s")
@@ -153,6 +149,58 @@ func TestTheIncarnationChangesWhenWritesMayBeGone(t *testing.T) {
 			t.Errorf("it has adopted %d bytes", got)
 		}
 	})
+}
+
+func TestARestoreIsNoticedAfterWritesOfAFewBytes(t *testing.T) {
+	t.Parallel()
+	s, backup := serve(t, newPath(t), "--size", "1G"), newPath(t)
+	unflushed(t, s.uri, 1, 0)
+	run(t, "cp", s.disk, backup)
+	before := identityOf(t, s.uri)
+	run(t, needPython(t), "-m", "nbd", "-u", s.uri, "-c", "h.pwrite(b'x' * 100, 0); h.pwrite(b'y' * 100, 100)")
+	s.kill()
+	run(t, "cp", backup, s.disk)
+	s.start()
+	if identityOf(t, s.uri) == before {
+		t.Error("the incarnation has stayed")
+	}
+}
+
+// Its flush could not make the dead server's writes durable.
+func TestAReaderDoesNotGoOnFromAKilledWriter(t *testing.T) {
+	t.Parallel()
+	s := serve(t, newPath(t), "--size", "1G")
+	before := identityOf(t, s.uri)
+	unflushed(t, s.uri, 1, 0)
+	s.kill()
+	reader := serve(t, s.disk, "--read-only")
+	if identityOf(t, reader.uri).Continues(before) == nil {
+		t.Error("the reader has the writer's incarnation")
+	}
+	reader.stop()
+	s.start()
+	must(t, identityOf(t, s.uri).Continues(before))
+}
+
+func tailOf(t *testing.T, path string) string {
+	t.Helper()
+	var file unix.Stat_t
+	must(t, unix.Stat(path, &file))
+	return filepath.Join(os.Getenv("THINBD_RUNTIME_DIR"), fmt.Sprintf("file-%d-%d.tail", file.Dev, file.Ino))
+}
+
+func TestARemovedTailIsReported(t *testing.T) {
+	t.Parallel()
+	s := serve(t, newPath(t), "--size", "1G")
+	must(t, os.Remove(tailOf(t, s.disk)))
+	if status := run(t, thinbdPath(t), "status", s.disk); !strings.Contains(status, "has been removed") {
+		t.Errorf("the status is\n%s", status)
+	}
+	s.kill()
+	out, err := command(t, thinbdPath(t), "snapshot", s.disk, "default@s").CombinedOutput()
+	if err != nil || !strings.Contains(string(out), "thinbd: warning: writes that were answered and not flushed may be lost") {
+		t.Errorf("%v:\n%s", err, out)
+	}
 }
 
 func TestAServerWithNoSharedMemorySaysSo(t *testing.T) {

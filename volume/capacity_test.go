@@ -155,7 +155,7 @@ func TestCapacityAndLengthSurvivePowerCuts(t *testing.T) {
 			}
 		}
 		wg.Wait()
-		w.sim.CutPower(rng)
+		w.cutPower(rng)
 		_ = v.Close() // it frees the memory, and can write nothing
 
 		v, err = w.open(nil, true)

@@ -98,8 +98,7 @@ func runWithFault(w world, r *rand.Rand, op simdisk.Op, n int, fault error) (fir
 		w.sim.Kill()
 		_ = v.Close()
 	}
-	w.sim.CutPower(r)
-	w.machine.reboot(r)
+	w.cutPower(r)
 	if v, err = w.recoverAndVerify(nil); err != nil {
 		return hasFired(), err
 	}

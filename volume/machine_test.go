@@ -42,8 +42,10 @@ func (m *machine) kill(r *rand.Rand) {
 	}
 }
 
-// reboot sometimes leaves the memory, as a runtime folder on a disk would.
-func (m *machine) reboot(r *rand.Rand) {
+// cutPower sometimes leaves the memory, as a runtime folder on a disk would.
+func (w world) cutPower(r *rand.Rand) {
+	w.sim.CutPower(r)
+	m := w.machine
 	if m.boots, m.rebooted = m.boots+1, true; r.IntN(2) == 0 {
 		m.memory = nil
 	}

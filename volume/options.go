@@ -43,7 +43,7 @@ type Options struct {
 	// SharedDir, if set, is a private folder in memory, such as one under /run.
 	// [Open] then keeps unflushed map changes in a file there, so that every
 	// change that has returned survives the death of the process. The next
-	// Open must be given the same folder.
+	// Open must be given the same folder. No buffer may change while it is being written.
 	SharedDir string
 	// Logger hears of recovery, damage and failures. Its zero value is silent.
 	Logger zerolog.Logger

@@ -189,8 +189,7 @@ func (e powerCuts) crash(cuts *int) {
 		e.tally.kills++
 		return
 	}
-	e.sim.CutPower(e.rand)
-	e.machine.reboot(e.rand)
+	e.cutPower(e.rand)
 	*cuts++
 
 	// Losing one superblock copy must lose nothing, at any instant.

@@ -20,7 +20,8 @@ var errNoSharedDir = errors.New("there is no folder for shared memory")
 // sharedFile is the memory in which a volume's file or device keeps its unflushed map changes.
 type sharedFile struct {
 	path string
-	mem  []byte // nil unless it is mapped
+	file os.FileInfo // nil unless it has been mapped
+	mem  []byte      // nil unless it is mapped
 }
 
 // siteOf describes the volume at path, which the caller has locked.
@@ -73,6 +74,11 @@ func (f *sharedFile) open(size int) ([]byte, error) {
 		return nil, err
 	}
 	defer file.Close()
+	// A command that root runs must not shut out a service's user, whose folder it is.
+	var dir unix.Stat_t
+	if os.Geteuid() == 0 && unix.Stat(filepath.Dir(f.path), &dir) == nil {
+		_ = file.Chown(int(dir.Uid), int(dir.Gid)) // or that service says that it is unprotected
+	}
 	// With a hole left in it, a full file system would end the process at some store.
 	if err = unix.Fallocate(int(file.Fd()), 0, 0, int64(size)); err == nil {
 		f.mem, err = unix.Mmap(int(file.Fd()), 0, size, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
@@ -80,7 +86,19 @@ func (f *sharedFile) open(size int) ([]byte, error) {
 	if err != nil {
 		return nil, fmt.Errorf("%s: set aside %d bytes: %w", f.path, size, err)
 	}
-	return f.mem, nil
+	f.file, err = file.Stat()
+	return f.mem, err
+}
+
+// lost returns why the next process would not find the memory that this one has, or nil.
+func (f *sharedFile) lost() error {
+	if f.file == nil {
+		return nil
+	}
+	if now, err := os.Stat(f.path); err != nil || !os.SameFile(now, f.file) {
+		return fmt.Errorf("%s has been removed", f.path)
+	}
+	return nil
 }
 
 // close comes before the volume is unlocked. One that was closed cleanly needs

@@ -1,6 +1,7 @@
 package volume
 
 import (
+	"cmp"
 	"github.com/thinbd/thinbd/blockcache"
 	"github.com/thinbd/thinbd/flusher"
 	"github.com/thinbd/thinbd/mapping"
@@ -92,7 +93,7 @@ func (v *Volume) Stats() Stats {
 		UsedBytes:     space.Used,
 		HostBytes:     space.Host,
 		Clean:         v.store.Findings().Clean,
-		Unprotected:   v.store.Findings().Unprotected,
+		Unprotected:   cmp.Or(v.store.Findings().Unprotected, v.shared.lost()),
 		Upgraded:      v.upgraded,
 		ReadOnly:      v.opts.ReadOnly,
 		Unrecovered:   v.unrecovered,

@@ -1,10 +1,12 @@
 package store
 
 import (
+	"cmp"
 	"crypto/rand"
 	"crypto/sha256"
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/thinbd/thinbd/internal/base/identity"
 )
@@ -49,8 +51,8 @@ func (site Site) tail(size int) (*tail, error) {
 }
 
 // adoptTail goes on from the tail that the last process left, or begins a new
-// run. It comes before any other write. It adds the tail's records to img, the log
-// that is about to be scanned.
+// run. It adds the tail's records to img, the log that is about to be scanned,
+// and writes nothing to the device.
 func (s *Store) adoptTail(site Site, img logImage) error {
 	t, err := site.tail(tailSize(len(s.log.slots)))
 	if err != nil {
@@ -63,8 +65,8 @@ func (s *Store) adoptTail(site Site, img logImage) error {
 
 	// 1. Find where the log ends. If it cannot be read, the scan will say so, and
 	// the tail waits for an open that can.
-	from := s.fixed.LogStart
-	if s.fixed.Flags&flagClean == 0 {
+	from, clean := s.fixed.LogStart, s.fixed.Flags&flagClean != 0
+	if !clean {
 		if from, err = s.log.end(img); err != nil {
 			s.beginRun(site, nil, identity.Damaged)
 			return nil //nolint:nilerr // see above
@@ -81,27 +83,38 @@ func (s *Store) adoptTail(site Site, img logImage) error {
 		s.beginRun(site, t, cause)
 		return nil
 	}
+
+	// 3. Take its records. A reader cannot make them durable, so a client that
+	// would count on its next flush must not go on with one.
 	s.found.Run, s.found.Cause = t.run(), t.cause()
 	for seq := from; seq < to; seq++ {
 		img.put(s.log.slot(seq), seq, s.log.slots[s.log.slot(seq)])
 	}
-	if s.readOnly {
+	if !s.readOnly {
+		s.watch(t)
+		s.log.durable, s.log.head = from, to
+	} else if !clean {
+		s.beginRun(site, nil, identity.ReadOnly)
+	}
+	return nil
+}
+
+// saveTail writes the adopted records to the log, as a flush would have. The
+// open has synced their data, and the scan has found them possible. From here on
+// this is a recovery like any other, so a power cut during it needs nothing of the tail.
+func (s *Store) saveTail() error {
+	if s.found.Broken {
 		return nil
 	}
-
-	// 3. Write its records to the log, as a flush would have. The open has synced
-	// their data. From here on this is a recovery like any other, so a power cut
-	// during it needs nothing of the tail.
-	s.watch(t)
-	if from < to {
-		if err := s.log.write(s.dev, from, to); err != nil {
+	if s.log.durable < s.log.head {
+		if err := s.log.write(s.dev, s.log.durable, s.log.head); err != nil {
 			return fmt.Errorf("save the changes from shared memory: %w", err) // the next open tries again
 		}
 		if err := s.barrier(syncTail); err != nil {
 			return err
 		}
 	}
-	t.set(wordState, tailQuiet)
+	s.tail.set(wordState, tailQuiet)
 	return nil
 }
 
@@ -123,7 +136,7 @@ func (s *Store) loadTail(t *tail, site Site, from sequence) (to sequence, cause 
 	case !sound:
 		return 0, identity.Damaged
 	case state == tailNew:
-		return 0, t.cause() // no client has seen that run
+		return 0, cmp.Or(t.cause(), identity.Damaged) // no client has seen that run
 	case t.run() != s.fixed.Run, gen < low, gen > high, !t.corroborated(s.dev):
 		return 0, identity.Replaced
 	case state == tailQuiet:
@@ -141,6 +154,9 @@ func (s *Store) loadTail(t *tail, site Site, from sequence) (to sequence, cause 
 		records := t.records(&s.log, seq)
 		if records == nil {
 			return 0, identity.Damaged
+		}
+		if slices.ContainsFunc(records, func(r record) bool { return !r.Hole() && !RunOf(r.Extent).within(0, s.length.end) }) {
+			return 0, identity.Replaced // by a shorter file
 		}
 		slot := &s.log.slots[s.log.slot(seq)]
 		*slot = append((*slot)[:0], records...)

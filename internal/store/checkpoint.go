@@ -133,7 +133,7 @@ func (s *Store) Commit(cp *Checkpoint) error {
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.log.tail = max(s.log.tail, cp.sb.LogStart)
+	s.log.oldest = max(s.log.oldest, cp.sb.LogStart)
 	s.reserve.reserved, s.reserve.releasing = append(s.reserve.reserved, s.reserve.releasing...), nil
 	s.space.limit, s.version = s.nextLimit, formatVersion
 	s.space.releasing, s.cutting, s.untidy = nil, false, true

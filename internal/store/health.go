@@ -71,11 +71,11 @@ func (s *Store) checkIdentity() error {
 // no checkpoint lets the log come round to that slot again.
 func (s *Store) lostLastFlush() bool {
 	s.mu.Lock()
-	last, tail := s.log.durable-1, s.log.tail
+	last, oldest := s.log.durable-1, s.log.oldest
 	at := slotPBN(s.log.slot(last))
 	s.mu.Unlock()
 	slot := aligned.Make(slotSize)
-	if last < tail || readAll(s.dev, slot, at.Offset()) != nil {
+	if last < oldest || readAll(s.dev, slot, at.Offset()) != nil {
 		return false
 	}
 	older := func(block []byte, at PBN) bool {

@@ -77,7 +77,7 @@ type logRing struct {
 	// slots holds the records of the blocks from durable to head. Those before
 	// head are sealed: they stay as they are until they have been written.
 	slots   [][]record
-	tail    sequence // the last checkpoint has everything before it
+	oldest  sequence // the last checkpoint has everything before it
 	durable sequence
 	head    sequence // the block that takes new records
 	open    int      // how many it has
@@ -93,9 +93,9 @@ func (l *logRing) slot(seq sequence) int { return int(seq % sequence(len(l.slots
 func slotPBN(slot int) PBN { return logBase + PBN(slot)*logCopies }
 
 // restart empties the log, to go on at seq.
-func (l *logRing) restart(seq sequence) { l.tail, l.durable, l.head, l.open = seq, seq, seq, 0 }
+func (l *logRing) restart(seq sequence) { l.oldest, l.durable, l.head, l.open = seq, seq, seq, 0 }
 
-func (l *logRing) used() int { return int(l.head - l.tail) }
+func (l *logRing) used() int { return int(l.head - l.oldest) }
 
 func (l *logRing) append(r record) {
 	records := &l.slots[l.slot(l.head)]

@@ -33,7 +33,7 @@ func (img logImage) block(at PBN) []byte { return img.blocks[(at - logBase).Offs
 func (img logImage) put(slot int, seq sequence, records []record) {
 	at := slotPBN(slot)
 	encodeSlot(img.blocks[(at - logBase).Offset():][:slotSize], at, seq, 0, records)
-	delete(img.errs, at)
+	delete(img.errs, at) // one copy is enough
 }
 
 // find returns a sound copy of the block numbered seq, or nil.
@@ -50,8 +50,8 @@ func (img logImage) find(slot int, seq sequence) []byte {
 // end returns the first block after the checkpoint that is missing, and an error
 // if neither of its copies could be read.
 func (l *logRing) end(img logImage) (sequence, error) {
-	seq := l.tail
-	for ; seq < l.tail+sequence(len(l.slots)); seq++ {
+	seq := l.oldest
+	for ; seq < l.oldest+sequence(len(l.slots)); seq++ {
 		if img.find(l.slot(seq), seq) != nil {
 			continue
 		}
@@ -69,7 +69,7 @@ func (l *logRing) end(img logImage) (sequence, error) {
 // is damaged, as it is if take refuses a record. If a part of a torn write has
 // survived, torn is the block that has not.
 func (l *logRing) scan(img logImage, take func(record) bool) (torn PBN, err error) {
-	seq, end := l.tail, l.tail+sequence(len(l.slots))
+	seq, end := l.oldest, l.oldest+sequence(len(l.slots))
 	last, unreadable := l.end(img)
 	for ; seq < last; seq++ {
 		block := img.find(l.slot(seq), seq)

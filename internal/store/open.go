@@ -134,6 +134,9 @@ func (s *Store) prepareToWrite(supers *superblocks, info backing.DeviceInfo) err
 	if err := cmp.Or(s.found.CatalogErr, s.found.LogErr); err != nil {
 		return err
 	}
+	if err := s.saveTail(); err != nil {
+		return err
+	}
 	// A stale copy leads to blocks that are about to be reused.
 	for at, stale := range supers.stale {
 		if stale {
@@ -144,7 +147,7 @@ func (s *Store) prepareToWrite(supers *superblocks, info backing.DeviceInfo) err
 	}
 	// Blocks after a torn one may have survived. Skip their numbers, so that
 	// they never come to follow a new block.
-	s.log.restart(s.log.tail + sequence(len(s.log.slots)))
+	s.log.restart(s.log.oldest + sequence(len(s.log.slots)))
 	// A copy of a volume may also have space where the original had holes. The
 	// margin is for the host's own record of the file.
 	used := s.space.taken.count.Bytes()

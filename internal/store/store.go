@@ -17,7 +17,7 @@ type Store struct {
 	dev      backing.Device
 	try      tryReader // dev, if it is one
 	host     host
-	fixed    superblock // as it was found; only its unchanging fields stay true
+	fixed    superblock // as it was found, with this open's Run; only its unchanging fields stay true
 	readOnly bool
 	scratch  scratch // the pages that a read-only store's replay changes
 	tail     *tail   // nil without shared memory

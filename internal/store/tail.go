@@ -74,6 +74,7 @@ func (t *tail) at(off int) *atomic.Uint64 { return (*atomic.Uint64)(unsafe.Point
 
 func (t *tail) word(w tailWord) *atomic.Uint64 { return t.at(tailWordsAt + 8*int(w)) }
 
+// slot returns where a slot starts, which is where a tail with so many would end.
 func (t *tail) slot(i int) int { return tailSize(i) }
 
 // seal binds the run and its cause to one file or device, during one boot, and to this layout.

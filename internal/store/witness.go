@@ -144,10 +144,24 @@ func (d witnessedDevice) forget(off, length int64) {
 func (d witnessedDevice) WriteAt(p []byte, off int64) (int, error) {
 	d.forget(off, int64(len(p)))
 	n, err := d.Device.WriteAt(p, off)
-	if err == nil {
-		d.tail.attest(p[:n], off)
+	if err != nil {
+		return n, err
 	}
-	return n, err
+	d.tail.attest(p[:n], off)
+	if end := off + int64(n); off%sectorSize != 0 || end%sectorSize != 0 {
+		d.attestWhole(PBN(off / blockSize))
+		d.attestWhole(PBN((end - 1) / blockSize))
+	}
+	return n, nil
+}
+
+// attestWhole is for a block that was written by less than a sector, which no kernel does.
+func (d witnessedDevice) attestWhole(p PBN) {
+	chunk := aligned.GetChunk()
+	defer chunk.Release()
+	if block := chunk[:blockSize]; readAll(d.Device, block, p.Offset()) == nil {
+		d.tail.attest(block, p.Offset())
+	}
 }
 
 func (d witnessedDevice) Allocate(off, length int64) error {

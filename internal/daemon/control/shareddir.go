@@ -9,13 +9,13 @@ import (
 )
 
 // SharedDir returns the folder in which this process can keep memory that
-// outlives it, or "" if there is none. It is the first runtime folder that is in
-// memory, since stores to any other file would cause I/O. One that the user has
-// named is taken as it is.
+// outlives it, or "" if there is none. It is in memory, since stores to any other
+// file would cause I/O, and does not depend on how the user has logged in. One
+// that the user has named is taken as it is.
 func SharedDir() string {
 	dirs, named := runtimeDirs(), os.Getenv(runtimeDirVariable) != ""
 	if !named {
-		dirs = append(dirs, fmt.Sprint("/dev/shm/thinbd-", os.Geteuid()))
+		dirs = []string{systemRuntimeDir, fmt.Sprint("/dev/shm/thinbd-", os.Geteuid())}
 	}
 	for _, dir := range dirs {
 		if (named || inMemory(dir) || inMemory(filepath.Dir(dir))) && makePrivate(dir) == nil {

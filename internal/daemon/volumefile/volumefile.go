@@ -9,6 +9,8 @@ import (
 	"os"
 	"syscall"
 
+	"github.com/rs/zerolog"
+
 	"github.com/thinbd/thinbd/backing"
 	"github.com/thinbd/thinbd/internal/daemon/control"
 	"github.com/thinbd/thinbd/internal/daemon/shell"
@@ -59,6 +61,12 @@ func ExplainOpen(path string, options volume.Options, err error) error {
 func Options(readOnly bool) volume.Options {
 	options := volume.DefaultOptions()
 	options.ReadOnly, options.SharedDir = readOnly, control.SharedDir()
+	if !readOnly { // so what recovery has to warn of would never be said again
+		options.Logger = zerolog.New(zerolog.ConsoleWriter{
+			Out: os.Stderr, NoColor: true, PartsOrder: []string{zerolog.LevelFieldName, zerolog.MessageFieldName},
+			FormatLevel: func(any) string { return "thinbd: warning:" },
+		}).Level(zerolog.WarnLevel)
+	}
 	return options
 }
 
