@@ -33,7 +33,9 @@ import "io"
 //	TryWriteAt(p []byte, off int64) bool
 //
 // An error that wraps ENOSPC, EDQUOT or EFBIG reaches the client as ENOSPC,
-// one that wraps EROFS as EPERM, and any other as EIO.
+// one that wraps EROFS as EPERM, and any other as EIO. But while the server is
+// ending a connection, one that wraps [os.ErrClosed], [context.Canceled] or
+// ESHUTDOWN leaves the request unanswered, so that the client can repeat it.
 type Backend interface {
 	io.ReaderAt
 	io.WriterAt

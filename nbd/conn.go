@@ -13,7 +13,11 @@ import (
 // conn is one client's connection.
 type conn struct {
 	srv    *Server
-	export *export // open from the end of the handshake; nil until then
+	id     uint64        // rises in the order of arrival
+	keeper *keeper       // nil unless the client has sent optKeeper
+	seat   *seat         // nil until a keeper has chosen its export; guarded by srv.mu
+	ended  chan struct{} // closed once none of its requests can reach the backend
+	export *export       // open from the end of the handshake; nil until then
 	sock   *socket
 	pid    int // of the client, or 0
 	log    zerolog.Logger
@@ -59,17 +63,27 @@ func newConn(s *Server, nc net.Conn, id uint64) *conn {
 		log = log.Stringer("client", addr)
 	}
 	pid := peerPID(nc) // before detach closes nc
-	c := &conn{srv: s, pid: pid, sock: &socket{Conn: detach(nc)}, log: log.Logger()}
+	c := &conn{srv: s, id: id, ended: make(chan struct{}), pid: pid, sock: newSocket(detach(nc)), log: log.Logger()}
 	c.freed.L = &c.mu
 	return c
 }
 
 // client needs c.mu held, unless the caller is the handshake.
-func (c *conn) client() Client { return Client{Addr: c.sock.RemoteAddr(), PID: c.pid, Since: c.since} }
+func (c *conn) client() Client {
+	client := Client{Addr: c.sock.RemoteAddr(), PID: c.pid, Since: c.since}
+	if c.export != nil {
+		client.Export = c.export.name
+	}
+	if c.keeper != nil {
+		client.Label = c.keeper.label
+	}
+	return client
+}
 
 // serve is the life of the connection. When it returns, the connection has no
 // worker, buffer or open export left.
 func (c *conn) serve() {
+	defer close(c.ended)
 	c.sock.limit(time.Now().Add(handshakeTimeout))
 	defer c.sock.endTLS()
 	defer func() { c.closeExport(c.export) }()
@@ -80,14 +94,20 @@ func (c *conn) serve() {
 		return
 	}
 	c.sock.limit(time.Time{})
-	c.mu.Lock()
-	c.since = time.Now()
-	c.mu.Unlock()
 	if name := c.export.name; name != "" {
 		c.log = c.log.With().Str("export", name).Logger()
 	}
+	if c.keeper != nil {
+		c.log = c.log.With().Str("label", c.keeper.label).Logger()
+	}
+	c.mu.Lock()
+	c.since = time.Now()
+	c.mu.Unlock()
 
 	c.srv.sessionLog.event(&c.log, zerolog.InfoLevel).Msg("client connected")
+	if c.keeper != nil {
+		c.noticeGrowth()
+	}
 	if err := c.transmit(); err != nil {
 		c.srv.clientLog.event(&c.log, zerolog.WarnLevel).Err(err).Msg("connection lost")
 		return

@@ -16,7 +16,7 @@ type Exports interface {
 
 	// Open returns the export that a client asks for. The name is the client's
 	// own text: up to 4096 bytes, which need not be UTF-8. It is empty if the
-	// client wants the default export. The client's Since is zero.
+	// client wants the default export. The client's Since and Export are zero.
 	//
 	// If the error wraps [io/fs.ErrNotExist], the client is told that there is no
 	// such export. Any other is logged. No client sees an error's text.

@@ -102,9 +102,9 @@ func (c *conn) retry(r *request) error {
 			if last = true; !c.tookLeave() {
 				return errAbandoned
 			}
-		case <-c.srv.stopping:
+		case <-c.sock.stopped:
 		}
-		if c.srv.isStopping() {
+		if c.sock.stopping.Load() {
 			return errAbandoned // an error would be final, but a client can send this again
 		}
 		// The reader may be waiting for memory, and so not find the connection's end.
@@ -137,6 +137,9 @@ func (c *conn) applyRest(r *request) error {
 		return c.apply(r)
 	}
 	for r.sent < r.length {
+		if c.sock.stopping.Load() {
+			return errAbandoned
+		}
 		piece := request{header: r.header, buf: r.buf}
 		piece.offset += uint64(r.sent)
 		piece.length = uint32(pieceLength(int64(piece.offset), int64(r.length-r.sent), pieceSize))

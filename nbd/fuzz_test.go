@@ -6,8 +6,11 @@ import (
 	"math"
 	"net"
 	"slices"
+	"strings"
 	"testing"
 	"time"
+	"unicode"
+	"unicode/utf8"
 )
 
 // script is a client that has sent everything already and takes every reply.
@@ -58,6 +61,9 @@ func FuzzHandshake(f *testing.F) {
 		{{0, 0, 0, 1}, encodeOption(optExportName, []byte("disk"))},
 		{{0, 0, 0, 0}, encodeOption(optGo, nil), encodeInfo("default")},
 		{{0, 0, 0, 4}, start},
+		{fixed, encodeKeeper(1, "/dev/nbd0 on \x1b[2Jhöst"), encodeKeeper(2, ""), start},
+		{fixed, encodeKeeper(1, "\xff"), encodeOption(optKeeper, make([]byte, tokenSize-1)), start},
+		{fixed, encodeOption(optKeeper, make([]byte, tokenSize+maxLabelSize+1)), encodeKeeper(1, "a"), encodeOption(optExportName, nil)},
 	} {
 		f.Add(slices.Concat(seed...), false)
 		f.Add(slices.Concat(seed...), true)
@@ -112,6 +118,9 @@ func checkOptionReplies(t *testing.T, input []byte, out *bytes.Buffer, needsTLS 
 		if needsTLS && opt != optAbort && opt != optStartTLS && final != repErrTLSRequired {
 			t.Fatalf("option %d got %#x before TLS", opt, final)
 		}
+		if opt == optKeeper && !needsTLS {
+			checkKeeperReply(t, data, final)
+		}
 		if final == repAck && (opt == optGo || opt == optStartTLS) {
 			return opt == optGo
 		}
@@ -123,6 +132,19 @@ func checkOptionReplies(t *testing.T, input []byte, out *bytes.Buffer, needsTLS 
 		t.Fatalf("%.40x answers no option", out.Bytes())
 	}
 	return false
+}
+
+func checkKeeperReply(t *testing.T, data []byte, final optionReply) {
+	want := repErrInvalid
+	if len(data) >= 16 && len(data) <= 16+128 && utf8.Valid(data[16:]) {
+		want = repAck
+	}
+	if final != want {
+		t.Fatalf("the keeper's option with %.200q got %#x, want %#x", data, final, want)
+	}
+	if k, err := parseKeeper(data); err == nil && (k.label == "" || len(k.label) > 128 || strings.ContainsFunc(k.label, unicode.IsControl)) {
+		t.Fatalf("%q gives the label %q", data, k.label)
+	}
 }
 
 func finalOptionReply(t *testing.T, out *bytes.Buffer, opt option) optionReply {

@@ -48,6 +48,11 @@ func (c *conn) negotiate() error {
 			h.sock.limit(time.Now().Add(handshakeTimeout))
 		}
 		err := h.nextOption()
+		if h.done && h.keeper != nil {
+			if err := h.replaceEarlier(); err != nil {
+				return err
+			}
+		}
 		if sendErr := h.sendAnswer(); err == nil {
 			err = sendErr
 		}
@@ -141,6 +146,8 @@ func (h *handshake) answer(opt option, data []byte, cut bool) error {
 		return h.list(data)
 	case opt == optStructuredReply:
 		h.structuredReply(data)
+	case opt == optKeeper:
+		h.introduceKeeper(data)
 	case !isMeta && opt != optInfo && opt != optGo:
 		// Not logged: clients probe for features in this way.
 		h.reply(opt, repErrUnsup, fmt.Appendf(nil, "option %d is not supported", opt))

@@ -9,6 +9,7 @@ const (
 	maxOptions       = 256
 	maxOptionSize    = 16 << 10
 	maxStringSize    = 4096
+	maxLabelSize     = 128
 	maxPayload       = 32 << 20
 
 	// optionsPerName is how many more options a client may send for each name

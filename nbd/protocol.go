@@ -5,7 +5,7 @@ import (
 	"strconv"
 )
 
-// The numbers in this file are those of doc/proto.md in
+// Apart from optKeeper's, the numbers in this file are those of doc/proto.md in
 // https://github.com/NetworkBlockDevice/nbd.
 
 var be = binary.BigEndian
@@ -26,6 +26,7 @@ const (
 	replyHeaderSize   = 16
 	chunkHeaderSize   = 20
 	descriptorSize    = 8
+	tokenSize         = 16
 )
 
 // Handshake flags. The client's have the same values as the server's.
@@ -58,6 +59,9 @@ const (
 	optStructuredReply option = 8
 	optListMetaContext option = 9
 	optSetMetaContext  option = 10
+
+	// optKeeper is our own, and spells "thin". Its data is a token and a label.
+	optKeeper option = 0x7468696e
 )
 
 type optionReply uint32

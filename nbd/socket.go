@@ -10,7 +10,7 @@ import (
 	"time"
 )
 
-var errStopping = errors.New("the server is shutting down")
+var errStopping = errors.New("the server is ending the connection")
 
 // socket is a client's connection with its deadlines. In transmission it has
 // none, since a paused client may be holding a mounted file system. After
@@ -25,12 +25,15 @@ type socket struct {
 
 	mu       sync.Mutex // orders changes to stopping and to the deadlines
 	stopping atomic.Bool
+	stopped  chan struct{} // closed when stopping is set
 	closed   atomic.Bool
 	deaf     atomic.Bool // a send has failed, so no reply will arrive
 
 	// How much grace has been used, by the reader and by the sender.
 	receiveWait, sendWait time.Duration
 }
+
+func newSocket(nc net.Conn) *socket { return &socket{Conn: nc, stopped: make(chan struct{})} }
 
 // Read and Write go through TLS once it has started.
 func (s *socket) Read(p []byte) (int, error) {
@@ -61,6 +64,7 @@ func (s *socket) stop() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if !s.stopping.Swap(true) {
+		close(s.stopped)
 		_ = s.SetReadDeadline(time.Now())
 		_ = s.SetWriteDeadline(time.Now().Add(shutdownGrace))
 	}

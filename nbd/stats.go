@@ -24,6 +24,14 @@ type Client struct {
 	Addr  net.Addr
 	PID   int // of the process that connected to a unix socket; otherwise, or if unknown, 0
 	Since time.Time
+
+	// Export is the [Export.Name] of what the client has chosen.
+	Export string
+
+	// Label is set only if the client has promised to reconnect, with the option that
+	// docs/protocol.md describes. It is the client's own text, such as "/dev/nbd0 on
+	// myhost", with each character that cannot be printed replaced.
+	Label string
 }
 
 // CommandStats counts the requests of one command. A request counts when its

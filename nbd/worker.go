@@ -1,7 +1,11 @@
 package nbd
 
 import (
+	"context"
+	"errors"
 	"fmt"
+	"os"
+	"syscall"
 )
 
 // work is a worker's goroutine. It gives up its slot before it touches the
@@ -54,9 +58,19 @@ func (c *conn) perform(r *request) {
 			r.err = fmt.Errorf("sync: %w", err)
 		}
 	}
+	if r.err != nil && c.sock.stopping.Load() && causedByStop(r.err) {
+		r.err = errAbandoned
+	}
 	if r.err != nil && !unanswered(r.err) {
 		c.logFailure(r, r.err)
 	}
+}
+
+// causedByStop reports whether a backend's error says only that it is stopping too.
+// Any other is answered even then: a client that repeated a failed FLUSH on the
+// next server would take its lost writes for safe.
+func causedByStop(err error) bool {
+	return errors.Is(err, os.ErrClosed) || errors.Is(err, context.Canceled) || errors.Is(err, syscall.ESHUTDOWN)
 }
 
 func (c *conn) apply(r *request) error {
