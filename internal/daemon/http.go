@@ -81,7 +81,7 @@ func (s *Server) newAPI(vol servedVolume, server *nbd.Server, watch *observers) 
 	}
 	return &control.API{
 		Volume:  vol,
-		Disks:   &control.Disks{Volume: vol.Volume, Alias: s.config.Name},
+		Disks:   &control.Disks{Volume: vol.Volume, Alias: s.config.Name, OnGrow: server.Grown},
 		NBD:     server.Stats,
 		Advisor: watch.advisor,
 		Trace:   sources.Trace,

@@ -36,7 +36,6 @@ var errReadOnly = errors.New("the volume is served with --read-only; change it a
 type Volume interface {
 	Stats() volume.Stats
 	ResizeCache(size int64) error
-	Grow(size int64) error
 	SetCapacity(bytes int64) error
 }
 
@@ -83,7 +82,7 @@ func (a *API) Handler() http.Handler {
 	route(mux, http.MethodGet, statusRoute, a.getStatus)
 	route(mux, http.MethodPut, cacheRoute, a.putCache)
 	route(mux, http.MethodGet, adviceRoute, a.getAdvice)
-	route(mux, http.MethodPut, sizeRoute, a.putVolume(a.Volume.Grow, volume.ErrDiskSize))
+	route(mux, http.MethodPut, sizeRoute, a.putVolume(a.growDefault, volume.ErrDiskSize))
 	route(mux, http.MethodPut, capacityRoute, a.putVolume(a.Volume.SetCapacity, volume.ErrCapacity))
 	a.Disks.register(mux, a.Logger)
 	mux.HandleFunc("/debug/pprof/", pprof.Index)
@@ -150,6 +149,11 @@ func (a *API) resizeCache(size int64) error {
 	return nil
 }
 
+func (a *API) growDefault(size int64) error {
+	_, err := a.Disks.grow(Grow{SizeBytes: &size})
+	return err
+}
+
 // putVolume returns a handler that changes one of the volume's sizes with set,
 // which refuses a wrong size with errWrong.
 func (a *API) putVolume(set func(size int64) error, errWrong error) http.HandlerFunc {
@@ -159,7 +163,7 @@ func (a *API) putVolume(set func(size int64) error, errWrong error) http.Handler
 			return
 		}
 		switch err := set(size); {
-		case errors.Is(err, errWrong):
+		case errors.Is(err, errWrong), Refused(err, BadSize):
 			refuse(w, http.StatusBadRequest, err)
 		case errors.Is(err, volume.ErrNotFound):
 			refuse(w, http.StatusNotFound, err)

@@ -37,8 +37,6 @@ type fakeVolume struct {
 
 func (v *fakeVolume) Stats() volume.Stats { return v.stats }
 
-func (*fakeVolume) Grow(int64) error { return errors.ErrUnsupported }
-
 func (*fakeVolume) SetCapacity(int64) error { return errors.ErrUnsupported }
 
 func (v *fakeVolume) ResizeCache(size int64) error {
@@ -59,6 +57,7 @@ func newAPI(v *fakeVolume) *API {
 	v.stats.ID = "id"
 	return &API{
 		Volume:  v,
+		Disks:   new(Disks),
 		Advisor: new(fakeAdvisor),
 		NBD:     func() nbd.Stats { return nbd.Stats{} },
 		Metrics: http.HandlerFunc(func(http.ResponseWriter, *http.Request) {}),

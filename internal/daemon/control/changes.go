@@ -160,19 +160,7 @@ type Grow struct {
 
 func (Grow) route() string { return "/v1/grow" }
 
-func (c Grow) apply(_ context.Context, d *Disks) (Grown, error) {
-	d.growMu.Lock()
-	defer d.growMu.Unlock()
-	present, err := d.sizeOf(c.disk())
-	if err != nil {
-		return Grown{}, err
-	}
-	size, err := c.newSize(present)
-	if err != nil {
-		return Grown{}, err
-	}
-	return Grown{present, size}, d.Volume.GrowDisk(c.disk(), size)
-}
+func (c Grow) apply(_ context.Context, d *Disks) (Grown, error) { return d.grow(c) }
 
 func (c Grow) disk() string { return cmp.Or(c.Name, volume.DefaultDisk) }
 

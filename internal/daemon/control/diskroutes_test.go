@@ -17,6 +17,7 @@ import (
 
 	"github.com/rs/zerolog"
 
+	"github.com/thinbd/thinbd/nbd"
 	"github.com/thinbd/thinbd/volume"
 )
 
@@ -31,6 +32,33 @@ func newDisksAPI(t *testing.T) (http.Handler, *volume.Volume) {
 	api := newAPI(new(fakeVolume))
 	api.Volume, api.Disks = v, &Disks{Volume: v}
 	return api.Handler(), v
+}
+
+func TestBothRoutesAnnounceAGrownDisk(t *testing.T) {
+	_, v := newDisksAPI(t)
+	must(t, v.Add("a", 4096))
+	var told []string
+	api := newAPI(new(fakeVolume))
+	api.Disks = &Disks{Volume: v, Alias: "main", OnGrow: func(export string, size int64) { told = append(told, fmt.Sprint(export, " ", size)) }}
+	h := api.Handler()
+	ask(t, h, http.MethodPut, sizeRoute, `{"size_bytes": 2097152}`)
+	ask(t, h, http.MethodPost, "/v1/grow", `{"name": "a", "by_bytes": 4096}`)
+	if code, message := ask(t, h, http.MethodPut, sizeRoute, `{"size_bytes": 4096}`); code != http.StatusBadRequest {
+		t.Errorf("shrinking: %d %s", code, message)
+	}
+	if want := []string{"main 2097152", "a 8192"}; !slices.Equal(told, want) {
+		t.Errorf("the server was told %q, want %q", told, want)
+	}
+}
+
+func TestStatusNamesTheDiskBehindAnAlias(t *testing.T) {
+	api := newAPI(new(fakeVolume))
+	api.Disks.Alias = "main"
+	got := api.connections([]nbd.Client{{Export: "main", Label: "/dev/nbd0"}, {Export: "a@1"}})
+	want := []Connection{{Address: "unix", Disk: "default", Label: "/dev/nbd0"}, {Address: "unix", Disk: "a@1"}}
+	if !slices.Equal(got, want) {
+		t.Errorf("got %v, want %v", got, want)
+	}
 }
 
 func TestRoutesAboutDisks(t *testing.T) {

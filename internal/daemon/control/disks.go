@@ -28,6 +28,9 @@ type Disks struct {
 	// ClosesSoon is set by a command. Nothing can then be left to the background.
 	ClosesSoon bool
 
+	// OnGrow, unless it is nil, is told the export name and the new size of a disk that has grown.
+	OnGrow func(export string, size int64)
+
 	growMu sync.Mutex // keeps a disk's size as it is between a look and a grow
 }
 
@@ -83,6 +86,43 @@ func (d *Disks) describe(ctx context.Context, name string) (Disk, error) {
 		return Disk{}, err
 	}
 	return found[0], nil
+}
+
+// grow serves both routes that make a disk larger.
+func (d *Disks) grow(c Grow) (Grown, error) {
+	d.growMu.Lock()
+	defer d.growMu.Unlock()
+	present, err := d.sizeOf(c.disk())
+	if err != nil {
+		return Grown{}, err
+	}
+	size, err := c.newSize(present)
+	if err != nil {
+		return Grown{}, err
+	}
+	if err := d.Volume.GrowDisk(c.disk(), size); err != nil {
+		return Grown{}, err
+	}
+	if d.OnGrow != nil {
+		d.OnGrow(d.exportOf(c.disk()), size)
+	}
+	return Grown{present, size}, nil
+}
+
+// exportOf returns the name under which a disk or snapshot is served.
+func (d *Disks) exportOf(disk string) string {
+	if disk == volume.DefaultDisk && d.Alias != "" {
+		return d.Alias
+	}
+	return disk
+}
+
+// diskOf undoes exportOf.
+func (d *Disks) diskOf(export string) string {
+	if export == d.Alias {
+		return volume.DefaultDisk
+	}
+	return export
 }
 
 // sizeOf avoids describe, which may have to read maps or wait for a long list.

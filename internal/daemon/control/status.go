@@ -69,6 +69,8 @@ const (
 type Connection struct {
 	Address string    `json:"address"` // HOST:PORT, or "unix"
 	Since   time.Time `json:"since"`
+	Disk    string    `json:"disk"`            // or snapshot; an older server gives none
+	Label   string    `json:"label,omitempty"` // only of a client that reconnects by itself
 }
 
 // Cache describes the cache of map pages. Hits and misses are of leaves.
@@ -120,7 +122,7 @@ func (a *API) status() Status {
 		Health:        problems.Health(),
 		WaitingWrites: server.WaitingWrites,
 		FreedBytes:    s.FreedBytes,
-		Clients:       newConnections(server.Clients),
+		Clients:       a.connections(server.Clients),
 		Cache:         newCache(s),
 	}
 	status.Causes, status.Problems = problems.list()
@@ -159,10 +161,10 @@ func newCache(s volume.Stats) Cache {
 	return c
 }
 
-func newConnections(clients []nbd.Client) []Connection {
+func (a *API) connections(clients []nbd.Client) []Connection {
 	all := make([]Connection, len(clients))
 	for i, c := range clients {
-		all[i] = Connection{Address: "unix", Since: c.Since.Truncate(time.Second)}
+		all[i] = Connection{Address: "unix", Since: c.Since.Truncate(time.Second), Disk: a.Disks.diskOf(c.Export), Label: c.Label}
 		if tcp, ok := c.Addr.(*net.TCPAddr); ok {
 			all[i].Address = tcp.String()
 		}
