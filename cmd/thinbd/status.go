@@ -3,9 +3,6 @@ package main
 import (
 	"fmt"
 	"io"
-	"maps"
-	"net"
-	"slices"
 	"strings"
 	"time"
 
@@ -16,10 +13,7 @@ import (
 	"github.com/thinbd/thinbd/internal/daemon/control"
 )
 
-const (
-	meterWidth    = 20
-	maxHostsShown = 3
-)
+const meterWidth = 20
 
 func newStatusCommand() *cobra.Command {
 	var (
@@ -89,7 +83,7 @@ func statusScreen(s control.Status, now time.Time, colour bool) string {
 	if s.Caveat != "" {
 		b.line("Note", s.Caveat+`; so a full host may stop the volume, as "Hosts" in durability.md explains`)
 	}
-	b.line("Clients", describeClients(s.Clients))
+	b.clients(s.Clients)
 	if s.WaitingWrites > 0 {
 		b.line("Waiting", plural(int64(s.WaitingWrites), "write"))
 	}
@@ -200,25 +194,6 @@ func healthWord(h control.Health, colour bool) string {
 		return word
 	}
 	return fmt.Sprintf("\x1b[1;%dm%s\x1b[0m", code, word)
-}
-
-func describeClients(clients []control.Connection) string {
-	if len(clients) == 0 {
-		return "none"
-	}
-	seen := make(map[string]bool)
-	for _, c := range clients {
-		host, _, err := net.SplitHostPort(c.Address)
-		if err != nil {
-			host = "the unix socket"
-		}
-		seen[host] = true
-	}
-	hosts := slices.Sorted(maps.Keys(seen))
-	if more := len(hosts) - maxHostsShown; more > 0 {
-		hosts = append(hosts[:maxHostsShown], fmt.Sprint(more, " more"))
-	}
-	return plural(int64(len(clients)), "connection") + " from " + strings.Join(hosts, ", ")
 }
 
 func plural(n int64, noun string) string {

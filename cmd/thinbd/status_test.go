@@ -1,6 +1,8 @@
 package main
 
 import (
+	"fmt"
+	"strings"
 	"testing"
 	"time"
 
@@ -15,7 +17,10 @@ func TestStatusScreen(t *testing.T) {
 		},
 		File: "/srv/disk.img", Health: control.Degraded, Problems: []string{"nearly full"},
 		Caveat: "the host copies on write", WaitingWrites: 2,
-		Clients: []control.Connection{{Address: "192.0.2.1:1"}, {Address: "192.0.2.1:2"}, {Address: "unix"}},
+		Clients: []control.Connection{
+			{Address: "192.0.2.1:1", Disk: "vm1"}, {Address: "192.0.2.1:2", Disk: "vm1"},
+			{Address: "unix", Disk: "default", Label: "/dev/nbd0 on myhost"},
+		},
 		Cache: control.Cache{
 			SizeBytes: 64 << 20, FromBytes: 32 << 20, TargetBytes: 160 << 20, Resizing: true,
 			Hits: 99999, Misses: 1, DirtyPages: 2048,
@@ -30,6 +35,8 @@ Health     DEGRADED
            nearly full
 Note       the host copies on write; so a full host may stop the volume, as "Hosts" in durability.md explains
 Clients    3 connections from 192.0.2.1, the unix socket
+           default  /dev/nbd0 on myhost, from the unix socket
+           vm1      2 connections from 192.0.2.1
 Waiting    2 writes
 
 Size       1 TiB
@@ -50,6 +57,22 @@ Hits       1500        [###############.....]  75.0% of lookups in the last 10 s
 `
 	if got := statusScreen(s, s.Started.Add(50*time.Hour), false); got != want {
 		t.Errorf("got:\n%s", got)
+	}
+}
+
+func TestStatusKeepsTheListOfClientsShort(t *testing.T) {
+	var ofOlderServer, many screen
+	ofOlderServer.clients([]control.Connection{{Address: "unix"}})
+	if got := ofOlderServer.String(); got != "Clients    1 connection from the unix socket\n" {
+		t.Errorf("with no disk named:\n%s", got)
+	}
+	var clients []control.Connection
+	for i := range maxClientsShown + 5 {
+		clients = append(clients, control.Connection{Address: "unix", Disk: fmt.Sprint("vm", i)})
+	}
+	many.clients(clients)
+	if got := many.String(); strings.Count(got, "\n") != maxClientsShown+2 || !strings.Contains(got, "and 5 more") {
+		t.Errorf("with many disks:\n%s", got)
 	}
 }
 
