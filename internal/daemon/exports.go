@@ -71,6 +71,9 @@ func (e exports) Open(diskName string, client nbd.Client) (nbd.Export, error) {
 
 // describeClient names a client for someone who has to find it and detach it.
 func describeClient(c nbd.Client) string {
+	if c.Label != "" {
+		return fmt.Sprintf("%s (%s)", c.Label, describeClient(nbd.Client{Addr: c.Addr, PID: c.PID}))
+	}
 	if tcp, ok := c.Addr.(*net.TCPAddr); ok {
 		return tcp.String()
 	}
