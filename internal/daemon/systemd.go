@@ -6,7 +6,6 @@ import (
 	"io/fs"
 	"net"
 	"os"
-	"path/filepath"
 	"regexp"
 	"syscall"
 
@@ -17,15 +16,14 @@ import (
 )
 
 // unitControlVariable names a second control socket. The unit puts it in the
-// runtime folder, where "thinbd status" looks when it is given no FILE.
+// runtime folder, where "thinbd status" looks when it is given no FILE, and
+// where the package asks before an upgrade restarts the server.
 const unitControlVariable = "THINBD_UNIT_CONTROL"
 
-// unitControlPath is empty if no second socket is wanted, or if the
-// first is in the same folder already, and may have the same path.
+// unitControlPath is empty if no second socket is wanted, or if the first has that path.
 func unitControlPath(first net.Listener) string {
 	path := os.Getenv(unitControlVariable)
-	folder := func(path string) string { return filepath.Dir(control.Resolve(path)) }
-	if path == "" || folder(path) == folder(first.Addr().String()) {
+	if path == "" || control.Resolve(path) == control.Resolve(first.Addr().String()) {
 		return ""
 	}
 	return path
