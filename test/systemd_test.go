@@ -5,6 +5,7 @@ import (
 	"net"
 	"os"
 	"path/filepath"
+	"regexp"
 	"strings"
 	"syscall"
 	"testing"
@@ -14,16 +15,39 @@ import (
 func TestUnitsPassVerify(t *testing.T) {
 	dir := t.TempDir()
 	args := []string{"verify", "--man=no"}
-	for _, kind := range []string{"service", "socket"} {
-		unit := readFile(t, checkoutPath(t, "configs/thinbd@."+kind))
+	for _, name := range []string{"thinbd@.service", "thinbd@.socket", "thinbd-attach@.service", "thinbd.target"} {
+		unit := readFile(t, checkoutPath(t, "configs/"+name))
 		// The program has to exist.
 		text := strings.ReplaceAll(unit, "/usr/bin/thinbd", thinbdPath(t))
-		must(t, os.WriteFile(filepath.Join(dir, "thinbd@."+kind), []byte(text), 0o644))
-		args = append(args, filepath.Join(dir, "thinbd@disk."+kind))
+		must(t, os.WriteFile(filepath.Join(dir, name), []byte(text), 0o644))
+		args = append(args, filepath.Join(dir, strings.Replace(name, "@", "@nbd0", 1)))
 	}
 	// An unknown setting is only a warning, and the host's units may cause others.
-	if r := try(t, "systemd-analyze", args...); r.status != 0 || strings.Contains(r.stdout+r.stderr, "thinbd@") {
+	if r := try(t, "systemd-analyze", args...); r.status != 0 || strings.Contains(r.stdout+r.stderr, "thinbd") {
 		t.Errorf("exit status %d\n%s%s", r.status, r.stdout, r.stderr)
+	}
+}
+
+// systemd passes a restart on along each of these dependencies, and would unmount the file system.
+func TestNoRestartReachesTheMount(t *testing.T) {
+	binding := regexp.MustCompile(`(?m)^(Requires|Requisite|BindsTo|PartOf)=.*|^[^#\n]*x-systemd\.requires=.*`)
+	for _, name := range []string{"thinbd-attach@.service", "thinbd.target", "fstab.attach"} {
+		if line := binding.FindString(readFile(t, checkoutPath(t, "configs/"+name))); line != "" {
+			t.Errorf("%s has %s", name, line)
+		}
+	}
+}
+
+func TestTheUnitsControlSocketIsMadeBesideTheFirst(t *testing.T) {
+	dir := filepath.Dir(socketPath(t))
+	t.Setenv("THINBD_RUNTIME_DIR", dir)
+	t.Setenv("THINBD_UNIT_CONTROL", dir+"/disk.ctl")
+	for _, first := range []string{"/other.ctl", "/disk.ctl"} {
+		s := serve(t, newPath(t), "--size", "1M", "--control", dir+first)
+		if named, bare := status(t, "--control", dir+"/disk.ctl").SizeBytes, status(t).SizeBytes; named != mib || bare != mib {
+			t.Errorf("with %s, status reports %d bytes, and %d when given no socket", first, named, bare)
+		}
+		s.stop()
 	}
 }
 
