@@ -25,8 +25,10 @@ func TestAVolumeRenamedDuringRecoveryIsNotServed(t *testing.T) {
 	must(t, os.WriteFile(crashed, image, 0o600))
 
 	// The recovery's last act is to log.
-	options.Logger = zerolog.New(io.Discard).Hook(zerolog.HookFunc(func(*zerolog.Event, zerolog.Level, string) {
-		must(t, os.Rename(open, crashed))
+	options.Logger = zerolog.New(io.Discard).Hook(zerolog.HookFunc(func(_ *zerolog.Event, level zerolog.Level, _ string) {
+		if level == zerolog.InfoLevel {
+			must(t, os.Rename(open, crashed))
+		}
 	}))
 	if _, err := openOrCreate(crashed, volumefile.Sizes{}, options); err == nil || !strings.Contains(err.Error(), "renamed or replaced") {
 		t.Errorf("got %v", err)
