@@ -24,6 +24,7 @@ var floors = []struct {
 	{"packaging", nil}, // its file stands in for a program's main.go
 	{"cmd", nil},
 	{"internal/daemon", []string{"github.com/spf13/cobra"}},
+	{"internal/attach", []string{"volume", "nbd", "github.com/spf13/cobra"}},
 	{"internal/sim", []string{"volume", "nbd"}},
 	{"nbd", []string{"volume", "internal/store", "mapping", "blockcache", "backing"}},
 	{"volume", nil},

@@ -25,10 +25,11 @@ func newGrowCommand() *cobra.Command {
 or with a + before it, what to add. A disk never shrinks, and its snapshots keep their sizes.
 A SIZE with a fraction, such as 1.1G, is rounded up to whole blocks of 4 KiB.
 
-A crash leaves the old size or the new one. Clients see the new size when they next connect; a
-file system on the disk must then be grown too, for ext4 with resize2fs.`,
+A crash leaves the old size or the new one. A device from "thinbd attach" takes the new size by
+itself, even while mounted, and this command waits for those on this machine. Other clients see the
+size when they next connect. A file system on the disk must then be grown too, for ext4 with resize2fs.`,
 		Example: `  thinbd grow disk.img 2T
-  thinbd grow pool.img +100G --disk db`,
+  thinbd grow pool.img +100G --disk db && resize2fs /dev/nbd0`,
 		Args: fileAndSize("give the disk's new size, such as 2T, or what to add, such as +1T"),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			if change.Name == "" { // an unset shell variable must not grow the default disk
@@ -51,7 +52,10 @@ file system on the disk must then be grown too, for ext4 with resize2fs.`,
 			var outcome string
 			err = server.reach(cmd.Context(), func(t control.Target) error {
 				grown, err := t.Grow(cmd.Context(), change)
-				outcome = growOutcome(subject, grown, size.Note(), t.IsServed())
+				outcome = growOutcome(subject, grown, size.Note())
+				if err == nil && t.IsServed() && grown.FromBytes != grown.SizeBytes {
+					outcome += "; " + awaitDevices(cmd.Context(), t, change.Name, grown.SizeBytes)
+				}
 				return err
 			})
 			if err == nil {
@@ -76,13 +80,10 @@ func parseGrowth(text string) (size volumefile.DiskSize, relative bool, err erro
 	return size, relative, err
 }
 
-func growOutcome(subject string, grown control.Grown, note string, served bool) string {
+func growOutcome(subject string, grown control.Grown, note string) string {
 	from, to := bytesize.Exact(grown.FromBytes), bytesize.Exact(grown.SizeBytes)
 	if grown.FromBytes == grown.SizeBytes {
 		return fmt.Sprintf("%s is %s already", subject, to)
-	}
-	if served {
-		note += "; clients see it when they next connect"
 	}
 	return fmt.Sprintf("Grew %s from %s to %s%s", subject, from, to, note)
 }

@@ -58,7 +58,7 @@ volume each part of a disk is. Where no disk is named, the one named "default" i
 A SIZE is bytes, or a number and a unit: 64M, 64MiB and 1.5g are binary, 64MB is decimal.
 The exit status is 0 when done, 1 on failure or damage, and 2 on wrong usage.`,
 		Example: `  thinbd serve disk.img --size 1T
-  sudo nbd-client 127.0.0.1 10809 /dev/nbd0
+  sudo thinbd attach disk.img
   thinbd snapshot disk.img default@v1
   thinbd clone disk.img default@v1 vm1 vm2`,
 		Version:       version.Number(),
@@ -68,7 +68,7 @@ The exit status is 0 when done, 1 on failure or damage, and 2 on wrong usage.`,
 		RunE:          showHelp,
 	}
 	root.SetVersionTemplate(version.Line("thinbd"))
-	root.AddCommand(newCreateCommand(), newServeCommand(), newStatusCommand(), newCacheCommand(),
+	root.AddCommand(newCreateCommand(), newServeCommand(), newAttachCommand(), newDetachCommand(), newStatusCommand(), newCacheCommand(),
 		newListCommand(), newAddCommand(), newSnapshotCommand(), newCloneCommand(), newRollbackCommand(), newRenameCommand(), newDeleteCommand(),
 		newGrowCommand(), newCapacityCommand(), newInfoCommand(), newCheckCommand(), newVersionCommand())
 	addBuiltins(root)

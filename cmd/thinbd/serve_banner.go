@@ -46,7 +46,11 @@ func (f *serveFlags) banner(at daemon.Endpoints) string {
 		if f.TLS.CA != "" {
 			command += " -certfile client-cert.pem -keyfile client-key.pem"
 		}
-		fmt.Fprintf(&b, "  URI:     %s\n  Attach:  sudo %s\n", uri, command)
+		keeper := "thinbd attach " + shell.Quote(uri)
+		if f.TLS.Cert != "" {
+			keeper += " --tls-certificates ."
+		}
+		fmt.Fprintf(&b, "  URI:     %s\n  Attach:  sudo %s\n           or, to outlast restarts: sudo %s\n", uri, command, keeper)
 	}
 	fmt.Fprintf(&b, "  Control: %s\n", at.Control)
 	if at.Metrics != nil {

@@ -1,0 +1,216 @@
+package dial
+
+import (
+	"crypto/tls"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"io"
+	"math"
+	"net"
+)
+
+// The numbers are those of the NBD protocol's doc/proto.md.
+const (
+	magicGreeting = 0x4e42444d41474943
+	magicOption   = 0x49484156454f5054
+	magicReply    = 0x3e889045565a9
+
+	flagFixedNewstyle = 1 << 0
+	flagNoZeroes      = 1 << 1
+
+	optExportName = 1
+	optStartTLS   = 5
+	optGo         = 7
+	optCaller     = 0x7468696e // thinbd's own
+
+	repAck            = 1
+	repInfo           = 3
+	repError          = 1 << 31
+	repErrUnsupported = repError | 1
+	repErrTLSRequired = repError | 5
+	repErrUnknown     = repError | 6
+
+	infoExport      = 0
+	infoDescription = 2
+	infoBlockSize   = 3
+
+	exportBytes  = 10  // a size and flags
+	paddingBytes = 124 // after them, in the answer to optExportName
+	maxReply     = 64 << 10
+)
+
+var be = binary.BigEndian
+
+var errMalformed = errors.New("the server's handshake does not follow the NBD protocol")
+
+// handshake never reads ahead, since its connection may be handed to the kernel.
+type handshake struct {
+	conn  net.Conn
+	flags uint16 // those that both sides know
+}
+
+type reply struct {
+	kind uint32
+	data []byte
+}
+
+func (h *handshake) run(name string, config *tls.Config, caller Caller) (Export, error) {
+	if err := h.greet(); err != nil {
+		return Export{}, err
+	}
+	if config != nil {
+		if err := h.startTLS(config); err != nil {
+			return Export{}, err
+		}
+	}
+	if h.flags&flagFixedNewstyle == 0 {
+		return h.exportName(name) // such a server hangs up at any other option
+	}
+	if caller != (Caller{}) {
+		// Other servers refuse this option, which does no harm.
+		if r, err := h.ask(optCaller, caller.encode()); err != nil {
+			return Export{}, err
+		} else if r.kind == repErrTLSRequired {
+			return Export{}, ErrTLSRequired
+		}
+	}
+	return h.open(name)
+}
+
+func (h *handshake) greet() error {
+	// The first word alone, so that another kind of server is soon recognised.
+	if magic, err := h.read(8); err != nil {
+		return err
+	} else if be.Uint64(magic) != magicGreeting {
+		return errors.New("that is not an NBD server; check the address")
+	}
+	greeting, err := h.read(10)
+	if err != nil {
+		return err
+	} else if be.Uint64(greeting) != magicOption {
+		return errors.New("the server speaks the oldstyle NBD protocol; set it to newstyle")
+	}
+	h.flags = be.Uint16(greeting[8:]) & (flagFixedNewstyle | flagNoZeroes)
+	_, err = h.conn.Write(be.AppendUint32(nil, uint32(h.flags)))
+	return err
+}
+
+func (h *handshake) startTLS(config *tls.Config) error {
+	if r, err := h.ask(optStartTLS, nil); err != nil {
+		return err
+	} else if r.kind != repAck {
+		return errors.New("the server does not offer TLS; give it a certificate, or connect without TLS")
+	}
+	secure := tls.Client(h.conn, config)
+	h.conn = secure
+	return secure.Handshake()
+}
+
+func (h *handshake) open(name string) (Export, error) {
+	request := append(be.AppendUint32(nil, uint32(len(name))), name...)
+	for _, word := range []uint16{2, infoDescription, infoBlockSize} { // a count, and that many
+		request = be.AppendUint16(request, word)
+	}
+	export := Export{Size: -1}
+	r, err := h.ask(optGo, request)
+	for ; err == nil && r.kind == repInfo; r, err = h.receive(optGo) {
+		if err := export.learn(r.data); err != nil {
+			return Export{}, err
+		}
+	}
+	switch {
+	case err != nil:
+		return Export{}, err
+	case r.kind == repAck && export.Size >= 0:
+		return export, nil
+	case r.kind == repErrUnsupported:
+		return h.exportName(name)
+	case r.kind == repErrUnknown:
+		return Export{}, fmt.Errorf("%w as %.200q", ErrNoExport, name)
+	case r.kind == repErrTLSRequired:
+		return Export{}, ErrTLSRequired
+	case r.kind&repError != 0:
+		return Export{}, fmt.Errorf("the server refused the export with error %d, %.200q", r.kind&^repError, r.data)
+	}
+	return Export{}, errMalformed
+}
+
+// learn takes in one NBD_REP_INFO, and passes over kinds that it does not know.
+func (e *Export) learn(info []byte) error {
+	if len(info) < 2 {
+		return errMalformed
+	}
+	switch data := info[2:]; be.Uint16(info) {
+	case infoExport:
+		return e.setSizeAndFlags(data)
+	case infoDescription:
+		e.Description = string(data)
+	case infoBlockSize:
+		if len(data) != 12 {
+			return errMalformed
+		}
+		e.MinBlock = be.Uint32(data)
+	}
+	return nil
+}
+
+func (e *Export) setSizeAndFlags(data []byte) error {
+	if len(data) != exportBytes || be.Uint64(data) > math.MaxInt64 {
+		return errMalformed
+	}
+	e.Size, e.Flags = int64(be.Uint64(data)), be.Uint16(data[8:])
+	return nil
+}
+
+// exportName opens an export in the older way, which has no description.
+func (h *handshake) exportName(name string) (export Export, err error) {
+	if err := h.send(optExportName, []byte(name)); err != nil {
+		return Export{}, err
+	}
+	length := exportBytes
+	if h.flags&flagNoZeroes == 0 {
+		length += paddingBytes
+	}
+	answer, err := h.read(length)
+	if errors.Is(err, io.EOF) { // the only way that it has to refuse
+		return Export{}, fmt.Errorf("%w as %.200q", ErrNoExport, name)
+	} else if err != nil {
+		return Export{}, err
+	}
+	err = export.setSizeAndFlags(answer[:exportBytes])
+	return export, err
+}
+
+// ask sends an option, and returns the first reply.
+func (h *handshake) ask(option uint32, data []byte) (reply, error) {
+	if err := h.send(option, data); err != nil {
+		return reply{}, err
+	}
+	return h.receive(option)
+}
+
+func (h *handshake) send(option uint32, data []byte) error {
+	header := be.AppendUint32(be.AppendUint32(be.AppendUint64(nil, magicOption), option), uint32(len(data)))
+	_, err := h.conn.Write(append(header, data...))
+	return err
+}
+
+func (h *handshake) receive(option uint32) (reply, error) {
+	header, err := h.read(20)
+	if err != nil {
+		return reply{}, err
+	}
+	length := be.Uint32(header[16:])
+	if be.Uint64(header) != magicReply || be.Uint32(header[8:]) != option || length > maxReply {
+		return reply{}, errMalformed
+	}
+	data, err := h.read(int(length))
+	return reply{be.Uint32(header[12:]), data}, err
+}
+
+func (h *handshake) read(n int) ([]byte, error) {
+	p := make([]byte, n)
+	_, err := io.ReadFull(h.conn, p)
+	return p, err
+}
