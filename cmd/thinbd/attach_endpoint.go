@@ -6,7 +6,6 @@ import (
 	"encoding/hex"
 	"errors"
 	"fmt"
-	"io"
 	"net"
 	"net/netip"
 	"os"
@@ -16,6 +15,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/thinbd/thinbd/internal/attach/dial"
 	"github.com/thinbd/thinbd/internal/daemon/control"
 )
 
@@ -36,19 +36,19 @@ func nbdEndpoint(ctx context.Context, pid int, controlSocket string) (endpoint, 
 		return endpoint{}, err
 	}
 	all = slices.DeleteFunc(all, func(e endpoint) bool {
-		return e.network == "unix" && control.Resolve(e.address) == control.Resolve(controlSocket)
+		return e.network == "unix" && (filepath.Ext(e.address) == ".ctl" || control.Resolve(e.address) == control.Resolve(controlSocket))
 	})
-	if len(all) == 1 {
+	if len(all) == 1 || len(all) > 1 && all[0].network == "unix" {
 		return all[0], nil
 	}
 
-	// The others are for control and metrics, where the client speaks first.
+	// One port may be for metrics, where the client speaks first.
 	ctx, cancel := context.WithTimeout(ctx, greetingWait)
 	defer cancel()
 	greeters := make(chan endpoint, len(all))
 	for _, e := range all {
 		go func() {
-			if !e.greets(ctx) {
+			if !dial.Greets(ctx, e.network, e.address) {
 				e = endpoint{}
 			}
 			greeters <- e
@@ -62,20 +62,7 @@ func nbdEndpoint(ctx context.Context, pid int, controlSocket string) (endpoint, 
 	return endpoint{}, errors.New("none of its sockets answers as an NBD server")
 }
 
-func (e endpoint) greets(ctx context.Context) bool {
-	conn, err := new(net.Dialer).DialContext(ctx, e.network, e.address)
-	if err != nil {
-		return false
-	}
-	defer conn.Close()
-	defer context.AfterFunc(ctx, func() { conn.Close() })()
-	const magic = "NBDMAGIC"
-	greeting := make([]byte, 18) // all of it, so that closing does not reset the connection
-	_, err = io.ReadFull(conn, greeting)
-	return err == nil && string(greeting[:len(magic)]) == magic
-}
-
-// listeningAt returns the listening sockets of the process with that folder in /proc.
+// listeningAt returns the listening sockets of the process with that folder in /proc, the unix ones first.
 func listeningAt(process string) (all []endpoint, err error) {
 	files, err := os.ReadDir(process + "/fd")
 	if errors.Is(err, os.ErrPermission) {

@@ -27,6 +27,18 @@ func (d Device) claim() (*os.File, error) {
 	return nil, fmt.Errorf("claim %s: %w", d, err)
 }
 
+// claimFree claims the first device, from that one on, that nobody has attached or claimed.
+func claimFree(from Device) (Device, *os.File, error) {
+	for d := from; ; d++ {
+		if d.configured() {
+			continue
+		}
+		if claim, err := d.claim(); !errors.Is(err, errKept) {
+			return d, claim, err
+		}
+	}
+}
+
 // awaitClaim is claim, but gives a keeper that is on its way out the time to go.
 func (d Device) awaitClaim() (claim *os.File, err error) {
 	settles(func() bool {

@@ -86,3 +86,19 @@ func Dial(ctx context.Context, target Target, caller Caller) (*Conn, error) {
 	}
 	return &Conn{Conn: h.conn, Export: export}, nil
 }
+
+// Greets reports whether an NBD server answers at the address before ctx ends.
+func Greets(ctx context.Context, network, address string) bool {
+	conn, err := new(net.Dialer).DialContext(ctx, network, address)
+	if err != nil {
+		return false
+	}
+	defer conn.Close()
+	defer context.AfterFunc(ctx, func() { conn.Close() })()
+	h := handshake{conn: conn}
+	if h.greet() != nil {
+		return false
+	}
+	_, _ = h.ask(optAbort, nil) // a courtesy, which a server need not answer
+	return true
+}

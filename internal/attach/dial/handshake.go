@@ -20,6 +20,7 @@ const (
 	flagNoZeroes      = 1 << 1
 
 	optExportName = 1
+	optAbort      = 2
 	optStartTLS   = 5
 	optGo         = 7
 	optCaller     = 0x7468696e // thinbd's own
