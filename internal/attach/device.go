@@ -69,11 +69,11 @@ type activity struct {
 	completed uint64
 }
 
-// activity reports an idle device if the kernel does not count its requests.
+// counted reports whether the kernel counts the device's requests. Like every file
+// under queue/, this one cannot be read while setTimer is waiting.
+func (d Device) counted() bool { return readLine(d.sysfs("queue/iostats")) == "1" }
+
 func (d Device) activity() (a activity) {
-	if readLine(d.sysfs("queue/iostats")) != "1" {
-		return activity{}
-	}
 	// The columns of the kernel's Documentation/block/stat.rst.
 	const reads, writes, inFlight, discards, flushes = 0, 4, 8, 11, 15
 	for column, field := range strings.Fields(readLine(d.sysfs("stat"))) {

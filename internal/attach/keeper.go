@@ -33,6 +33,8 @@ type kernel interface {
 	offer(*link) error
 	hasten() error
 	resize(size int64) error
+	Size() int64
+	counted() bool
 	activity() activity
 	abandon(timeout time.Duration) error
 	disconnect() error
@@ -52,7 +54,9 @@ type Keeper struct {
 	claim         *os.File
 	link          *link
 	dismissSentry func()
-	tuning        sync.Mutex // keeps the calls of tune in order
+
+	tuning sync.Mutex // keeps the calls of tune in order, and guards tuned
+	tuned  bool
 }
 
 // Device returns the device that is kept.
@@ -93,7 +97,7 @@ func (k *Keeper) Run(ctx context.Context, ready func()) error {
 		left <- k.kernel.detach()
 		stop()
 	})
-	err := k.keep(keeping, sync.OnceFunc(ready))
+	err := k.keep(keeping, ready)
 	stopped := keeping.Err() != nil
 	if !stopped && !errors.Is(err, errDetached) {
 		err = k.fail(err)
@@ -111,8 +115,9 @@ func (k *Keeper) Run(ctx context.Context, ready func()) error {
 
 // keep returns errDetached, ctx's error, or the reason to fail the device.
 func (k *Keeper) keep(ctx context.Context, ready func()) error {
+	counted := k.kernel.counted()
 	for {
-		if err := k.watch(ctx, ready); err != nil {
+		if err := k.watch(ctx, counted, ready); err != nil {
 			return err
 		}
 		if err := k.kernel.check(); err != nil {
@@ -137,8 +142,9 @@ func (k *Keeper) keep(ctx context.Context, ready func()) error {
 	}
 }
 
-// watch gives the link to the kernel, and returns nil when it is lost.
-func (k *Keeper) watch(ctx context.Context, ready func()) error {
+// watch gives the link to the kernel, and returns nil when it is lost. It must
+// never wait for the device's I/O, which may be waiting for the next link.
+func (k *Keeper) watch(ctx context.Context, counted bool, ready func()) error {
 	l := k.link
 	seen, seenAt := k.kernel.activity(), time.Now()
 	for pause := firstPause; !l.isLost(); pause = min(2*pause, watchPause) {
@@ -150,7 +156,7 @@ func (k *Keeper) watch(ctx context.Context, ready func()) error {
 		if pause == firstPause {
 			go k.tune(l, ready)
 		}
-		if now := k.kernel.activity(); !now.busy || now != seen {
+		if now := k.kernel.activity(); !counted || !now.busy || now != seen {
 			seen, seenAt = now, time.Now()
 		} else if time.Since(seenAt) > k.options.Timeout+2*resendInterval {
 			return fmt.Errorf("the server has answered no request for %v", k.options.Timeout)
@@ -169,6 +175,9 @@ func (k *Keeper) watch(ctx context.Context, ready func()) error {
 func (k *Keeper) tune(l *link, ready func()) {
 	k.tuning.Lock()
 	defer k.tuning.Unlock()
+	if k.tuned && k.kernel.Size() == l.export.Size {
+		return
+	}
 	// This also lets the requests of the last link finish. If resize waited for them
 	// instead, and this link were lost meanwhile, the driver would take no other.
 	if k.record.resumable() {
@@ -176,8 +185,7 @@ func (k *Keeper) tune(l *link, ready func()) {
 			k.logf("I/O can stall for 30s after each restart of the server: %v", err)
 		}
 	}
-	if k.fresh {
-		k.fresh = false
+	if k.fresh && !k.tuned {
 		if file, err := os.Open(k.device.String()); err == nil { // the first open looks for partitions
 			file.Close()
 		}
@@ -188,7 +196,10 @@ func (k *Keeper) tune(l *link, ready func()) {
 			k.logf("cannot set its size to %s: %v", bytesize.Exact(l.export.Size), err)
 		}
 	}
-	ready()
+	if !k.tuned {
+		k.tuned = true
+		ready()
+	}
 }
 
 // redial tries to reach the export until the timeout, or until the device is detached.

@@ -56,6 +56,8 @@ func (f *fakeKernel) offer(l *link) error {
 	return f.check()
 }
 
+func (f *fakeKernel) Size() int64                 { return f.size.Load() }
+func (*fakeKernel) counted() bool                 { return true }
 func (*fakeKernel) hasten() error                 { return nil }
 func (f *fakeKernel) resize(size int64) error     { f.size.Store(size); return f.check() }
 func (f *fakeKernel) activity() activity          { return activity{busy: f.stuck.Load()} }
