@@ -54,11 +54,14 @@ func serveInstance(t *testing.T, name string, flags ...string) *server {
 
 func TestAnUpgradeRestartsOnlyWhatIsSafe(t *testing.T) {
 	t.Setenv("THINBD_RUNTIME_DIR", filepath.Dir(socketPath(t)))
-	t.Setenv("INSTANCES", "broken idle kept mixed reader silent")
+	t.Setenv("INSTANCES", "broken idle kept mixed orphan reader silent")
 	serveInstance(t, "broken")
 	serveInstance(t, "idle")
 	dialKeeper(t, serveInstance(t, "kept"), `"address": a label`)
 	dialKeeper(t, serveInstance(t, "reader", "--read-only"), "/dev/nbd1")
+	host, err := os.Hostname()
+	must(t, err)
+	dialKeeper(t, serveInstance(t, "orphan"), "/dev/nbd99999 on "+host)
 	mixed := serveInstance(t, "mixed")
 	dialKeeper(t, mixed, "/dev/nbd2")
 	plain := dialRaw(t, mixed)
@@ -73,6 +76,7 @@ func TestAnUpgradeRestartsOnlyWhatIsSafe(t *testing.T) {
 		"thinbd@broken.service did not start again",
 		"thinbd@mixed.service still runs the old version, because it has clients that may not reconnect",
 		"then run: systemctl restart thinbd@mixed.service",
+		"thinbd@orphan.service still runs the old version, because /dev/nbd99999 would not reconnect",
 		"thinbd@reader.service still runs the old version, because it is read-only",
 		"thinbd@silent.service still runs the old version, because it does not say",
 	} {

@@ -100,6 +100,8 @@ func (f *attachFlags) keep(cmd *cobra.Command, source string, options attach.Opt
 	ctx, stop := signal.NotifyContext(cmd.Context(), syscall.SIGTERM, os.Interrupt)
 	defer stop()
 	signal.Ignore(syscall.SIGHUP, syscall.SIGPIPE) // a device outlasts the terminal
+	// The sentry inherits this. It takes a privilege that a container may lack.
+	_ = os.WriteFile("/proc/self/oom_score_adj", []byte("-1000"), 0)
 	log := &keeperLog{stderr: cmd.ErrOrStderr()}
 	options.Log = log.say
 

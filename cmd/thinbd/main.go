@@ -15,7 +15,7 @@ func init() { runtime.LockOSThread() }
 // main has this file to itself, since packaging/manpages.go takes its place to write man pages.
 func main() {
 	root, args := newRootCommand(), os.Args[1:]
-	if cmd, _, err := root.Find(args); err == nil && cmd.Name() == "serve" {
+	if cmd, _, err := root.Find(args); err == nil && (cmd.Name() == "serve" || cmd.Name() == "attach" && roleOfProcess() != roleSentry) {
 		daemon.Prepare()
 	}
 	runtime.UnlockOSThread()

@@ -1,6 +1,7 @@
 package attach
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -46,7 +47,8 @@ func (k *Keeper) adopt(ctx context.Context, h handle) (adopted bool, err error) 
 			k.letGo()
 		}
 	}()
-	if err := h.check(); errors.Is(err, errDetached) {
+	// If its sentry has died too, nothing times its requests yet, and the server may be away.
+	if err := cmp.Or(h.check(), h.abandon(k.options.Timeout)); errors.Is(err, errDetached) {
 		return false, h.awaitFree(errors.New("its I/O has been failed"))
 	} else if err != nil {
 		return false, err

@@ -154,6 +154,11 @@ func (k *Keeper) start(d Device) error {
 	} else if err != nil {
 		return fmt.Errorf("the kernel refused to connect %s: %w; `dmesg` may say why", d, err)
 	}
+	for _, other := range recorded() {
+		if other.Device != d && h.record.resumable() && other.record.disk == h.record.disk && (!other.record.readOnly || !h.record.readOnly) {
+			k.options.Log(fmt.Sprintf("%s has this disk too; to mount it through both devices would damage it", other.Device))
+		}
+	}
 	k.device, k.kernel, k.size, k.fresh = d, h, k.link.export.Size, true
 	d.forgetFailure()
 	if !h.current() {

@@ -1,6 +1,7 @@
 package attach
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"os"
@@ -24,8 +25,15 @@ func Detach(d Device, force bool) (failure string, err error) {
 			return failure, err
 		}
 		defer driver.close()
-		disconnect := func() error { return driver.disconnect(d) }
+		backend := readLine(d.sysfs("backend"))
+		disconnect := func() error {
+			if readLine(d.sysfs("backend")) != backend {
+				return nil // the attachment has ended meanwhile, and this may be another
+			}
+			return driver.disconnect(d)
+		}
 		if force {
+			d.noteFailure(errors.New(cmp.Or(failure, "it was detached by force")))
 			err = disconnect()
 		} else {
 			err = d.whenUnused(disconnect)

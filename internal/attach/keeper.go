@@ -37,6 +37,7 @@ type kernel interface {
 	counted() bool
 	activity() activity
 	abandon(timeout time.Duration) error
+	reclaim(timeout time.Duration) error
 	disconnect() error
 	detach() error
 }
@@ -53,6 +54,7 @@ type Keeper struct {
 	driver        *driver
 	claim         *os.File
 	link          *link
+	progress      progress
 	dismissSentry func()
 
 	tuning sync.Mutex // keeps the calls of tune in order, and guards tuned
@@ -145,9 +147,8 @@ func (k *Keeper) keep(ctx context.Context, ready func()) error {
 // watch gives the link to the kernel, and returns nil when it is lost. It must
 // never wait for the device's I/O, which may be waiting for the next link.
 func (k *Keeper) watch(ctx context.Context, counted bool, ready func()) error {
-	l := k.link
-	seen, seenAt := k.kernel.activity(), time.Now()
-	for pause := firstPause; !l.isLost(); pause = min(2*pause, watchPause) {
+	l, start := k.link, time.Now()
+	for pause := firstPause; pause == firstPause || !l.isLost(); pause = min(2*pause, watchPause) {
 		// The driver ignores an offer until it has seen its old socket die, and does not
 		// say which it did. To offer a socket that it has already does no harm.
 		if err := k.kernel.offer(l); err != nil {
@@ -156,9 +157,9 @@ func (k *Keeper) watch(ctx context.Context, counted bool, ready func()) error {
 		if pause == firstPause {
 			go k.tune(l, ready)
 		}
-		if now := k.kernel.activity(); !counted || !now.busy || now != seen {
-			seen, seenAt = now, time.Now()
-		} else if time.Since(seenAt) > k.options.Timeout+2*resendInterval {
+		now := k.kernel.activity()
+		now.busy = now.busy || l.unanswered()
+		if counted && k.progress.stalled(now, time.Now(), time.Since(start)) > k.options.Timeout+2*resendInterval {
 			return fmt.Errorf("the server has answered no request for %v", k.options.Timeout)
 		}
 		select {
@@ -190,9 +191,8 @@ func (k *Keeper) tune(l *link, ready func()) {
 			file.Close()
 		}
 	}
-	if !l.isLost() {
-		// The driver does nothing if the size is the same.
-		if err := k.kernel.resize(l.export.Size); err != nil && !errors.Is(err, errDetached) {
+	if !l.isLost() && k.kernel.Size() != l.export.Size {
+		if err := k.resize(l.export.Size); err != nil && !errors.Is(err, errDetached) {
 			k.logf("cannot set its size to %s: %v", bytesize.Exact(l.export.Size), err)
 		}
 	}
@@ -200,6 +200,15 @@ func (k *Keeper) tune(l *link, ready func()) {
 		k.tuned = true
 		ready()
 	}
+}
+
+// resize has the driver time the requests meanwhile. Linux 6.12 waits for them and
+// takes no other command, so if the server died just then, they would wait for ever.
+func (k *Keeper) resize(size int64) error {
+	if err := k.kernel.abandon(k.options.Timeout); err != nil {
+		return err
+	}
+	return errors.Join(k.kernel.resize(size), k.kernel.reclaim(k.options.Timeout), k.kernel.hasten())
 }
 
 // redial tries to reach the export until the timeout, or until the device is detached.

@@ -62,6 +62,7 @@ func (*fakeKernel) hasten() error                 { return nil }
 func (f *fakeKernel) resize(size int64) error     { f.size.Store(size); return f.check() }
 func (f *fakeKernel) activity() activity          { return activity{busy: f.stuck.Load()} }
 func (f *fakeKernel) abandon(time.Duration) error { f.abandoned.Store(true); return f.check() }
+func (f *fakeKernel) reclaim(time.Duration) error { f.abandoned.Store(false); return f.check() }
 func (f *fakeKernel) disconnect() error           { f.gone.Store(true); return nil }
 
 func (f *fakeKernel) detach() error {
@@ -107,6 +108,7 @@ func newRig(t *testing.T, disk fakeDisk, timeout time.Duration) *rig {
 	failureDir = t.TempDir()
 	r := &rig{t: t, result: make(chan error, 1)}
 	r.serve(disk)
+	r.size.Store(disk.size)
 	k := &Keeper{kernel: r, size: disk.size, options: Options{Timeout: timeout, Log: func(string) {}, Locate: r.locate}}
 	must(t, k.dialAfresh(t.Context(), 0))
 	ctx, cancel := context.WithCancel(t.Context())
@@ -167,9 +169,9 @@ func TestKeeperOffersUntilTheKernelListensAndPassesOnTheSize(t *testing.T) {
 func TestKeeperRefusesAllButTheSameDisk(t *testing.T) {
 	described := func(i identity.Identity) fakeDisk { return fakeDisk{description: i.String(), size: sameDisk.size} }
 	for reason, disk := range map[string]fakeDisk{
-		"different disk":         described(identity.Identity{ID: "other", Run: "run"}),
+		"different disk":         described(identity.Identity{ID: "other", Run: "run", Cause: identity.Forgotten}),
 		"restored from a copy":   described(identity.Identity{ID: "id", Run: "other", Cause: identity.Replaced}),
-		"rolled back":            described(identity.Identity{ID: "id", Run: "run", Rollbacks: 1}),
+		"rolled back":            described(identity.Identity{ID: "id", Run: "run", Rollbacks: 1, Cause: identity.Forgotten}),
 		"another kind of server": {size: sameDisk.size},
 		"shrunk":                 {description: theDisk.String(), size: 4096},
 		"now served read-only":   {description: theDisk.String(), size: sameDisk.size, readOnly: true},

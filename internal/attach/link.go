@@ -100,6 +100,16 @@ func (l *link) isLost() bool {
 	}
 }
 
+// unanswered reports whether the socket shows that a request is waiting, as Linux
+// 6.1 does not count a flush as in flight. A unix socket shows only one that is unread.
+func (l *link) unanswered() bool {
+	if tcp, err := unix.GetsockoptTCPInfo(l.fd, unix.IPPROTO_TCP, unix.TCP_INFO); err == nil {
+		return tcp.Last_data_sent < tcp.Last_data_recv // both say how long ago
+	}
+	unread, err := unix.IoctlGetInt(l.fd, unix.SIOCOUTQ)
+	return err == nil && unread > 0
+}
+
 // drain waits for the driver to read the last replies from a lost link. It would
 // read the rest of one from whatever socket it had been given by then.
 func (l *link) drain() {

@@ -170,7 +170,14 @@ func (h handle) reconfigure(encode func(*netlink.AttributeEncoder)) error {
 
 func (h handle) current() bool { return readLine(h.sysfs("backend")) == h.record.String() }
 
-func (h handle) check() error { return h.reconfigure(func(*netlink.AttributeEncoder) {}) }
+// check also looks for a noted failure, since older kernels let a device that was
+// disconnected by force be connected again.
+func (h handle) check() error {
+	if h.failure() != "" {
+		return errDetached
+	}
+	return h.reconfigure(func(*netlink.AttributeEncoder) {})
+}
 
 // offer replaces the device's socket if the driver has seen it die. Otherwise it
 // does nothing, and reports success all the same.

@@ -16,8 +16,8 @@ import (
 	"github.com/thinbd/thinbd/internal/daemon/listen"
 )
 
-// Prepare readies the process for [Main], and may start the program again to do
-// so. Call it on the main thread, before anything is read or opened.
+// Prepare readies the process for [Main], or for any other work that a block device
+// waits for, and may start the program again to do so. Call it on the main thread, before anything is read or opened.
 func Prepare() {
 	errIOFlusher = becomeIOFlusher()
 	abortOnCrash()

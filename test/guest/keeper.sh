@@ -152,6 +152,15 @@ hold a.img --timeout 2s
 stop
 failed_because "did not come back within 2s"
 
+section "a frozen server, with only a flush waiting"
+serve a.img
+hold a.img --timeout 1s
+kill -STOP $server
+refused error sync $dev
+kill -CONT $server
+failed_because "answered no request"
+stop
+
 section "a rollback"
 serve a.img
 hold a.img

@@ -5,11 +5,15 @@ package identity
 import (
 	"errors"
 	"fmt"
+	"regexp"
 	"strconv"
 	"strings"
 )
 
 const product = "thinbd"
+
+// word bounds each value. A client stores them in the kernel, which copies them into one page unchecked.
+var word = regexp.MustCompile(`^[0-9a-z-]{1,64}$`)
 
 // Cause says why a volume began a new run.
 type Cause string
@@ -68,13 +72,13 @@ func Parse(description string) (i Identity, ok bool) {
 		return Identity{}, false
 	}
 	values := map[string]string{}
-	for _, word := range words[1:] {
-		key, value, _ := strings.Cut(word, "=")
+	for _, pair := range words[1:] {
+		key, value, _ := strings.Cut(pair, "=")
 		values[key] = value
 	}
 	run, count, _ := strings.Cut(values["incarnation"], ".")
 	rollbacks, err := strconv.ParseUint(count, 10, 64)
-	if err != nil || run == "" || values["id"] == "" {
+	if err != nil || !word.MatchString(run) || !word.MatchString(values["id"]) || !word.MatchString(values["cause"]) {
 		return Identity{}, false
 	}
 	return Identity{ID: values["id"], Run: run, Rollbacks: rollbacks, Cause: Cause(values["cause"])}, true

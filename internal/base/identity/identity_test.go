@@ -12,7 +12,10 @@ func TestParse(t *testing.T) {
 			t.Errorf("Parse(%q) = %+v, %t", text, got, ok)
 		}
 	}
-	for _, text := range []string{"", "thinbd", "a disk id=ab incarnation=cd.0", "thinbd id=ab incarnation=cd", "thinbd incarnation=cd.0", "thinbd id=ab incarnation=.0"} {
+	for _, text := range []string{
+		"", "thinbd", "a disk id=ab incarnation=cd.0 cause=c", "thinbd id=ab incarnation=cd cause=c", "thinbd incarnation=cd.0 cause=c",
+		"thinbd id=ab incarnation=.0 cause=c", "thinbd id=a\x00 incarnation=cd.0 cause=c", want.String() + strings.Repeat("x", 4000),
+	} {
 		if got, ok := Parse(text); ok {
 			t.Errorf("Parse(%q) = %+v", text, got)
 		}
