@@ -24,10 +24,12 @@ var floors = []struct {
 	{"packaging", nil}, // its file stands in for a program's main.go
 	{"cmd", nil},
 	{"internal/daemon", []string{"github.com/spf13/cobra"}},
+	{"internal/stream/image", []string{"volume", "nbd", "github.com/spf13/cobra"}},
 	{"internal/attach", []string{"volume", "nbd", "github.com/spf13/cobra"}},
 	{"internal/sim", []string{"volume", "nbd"}},
 	{"nbd", []string{"volume", "internal/store", "mapping", "blockcache", "backing"}},
 	{"volume", nil},
+	{"internal/stream", []string{"mapping", "backing"}},
 	{"internal/catalog", []string{"flusher", "resize"}},
 	{"internal/store", []string{"flusher", "resize"}},
 	{"mapping", nil},
