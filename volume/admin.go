@@ -49,6 +49,19 @@ func (v *Volume) administer(do func() error) error {
 	return do()
 }
 
+// reshape is administer for a change that replaces a tree, which a forecast may be comparing.
+func (v *Volume) reshape(do func() error) error {
+	if err := v.enter(); err != nil {
+		return err
+	}
+	defer v.leave()
+	v.forecastMu.Lock()
+	defer v.forecastMu.Unlock()
+	v.adminMu.Lock()
+	defer v.adminMu.Unlock()
+	return do()
+}
+
 // alteration is a change to the catalog that has been checked.
 type alteration struct {
 	// entries is how many it adds. Unless it also frees data, a full volume may refuse them.
@@ -58,6 +71,8 @@ type alteration struct {
 	frozen []*catalog.Entry
 	// replaced are the disks whose content it ends. All their requests wait for the commit.
 	replaced []*catalog.Entry
+	// check, unless it is nil, may refuse the change once those disks stand still.
+	check func() error
 	// apply makes the change, as a part of the checkpoint gen.
 	apply func(gen mapping.Generation)
 }
@@ -79,6 +94,13 @@ func (v *Volume) alter(a alteration) error {
 	frozen, replaced := v.pause(a.frozen, a.replaced)
 	defer v.checkpointMu.Unlock()
 	defer replaced.resume()
+	if a.check != nil {
+		if err := a.check(); err != nil {
+			frozen.resume()
+			return err
+		}
+	}
+	defer v.findDefault()
 
 	// 3. Change the catalog and cut. From here on the frozen disks write to new
 	// blocks. If the commit never comes, recovery finds those writes in the log,

@@ -49,17 +49,8 @@ func (v *Volume) Delete(ctx context.Context, opts DeleteOptions, names ...string
 		if err := v.checkDetached(set...); err != nil {
 			return err
 		}
-		defer v.findDefault()
-		defer v.wakeReaper()
-		return v.alter(alteration{replaced: set, apply: func(mapping.Generation) {
-			job = v.catalog.Delete(set)
-			for _, e := range set {
-				if s := v.disks[e]; s != nil {
-					s.gone.Store(true)
-					delete(v.disks, e)
-				}
-			}
-		}})
+		job, err = v.delete(set)
+		return err
 	})
 	if err != nil || opts.NoWait {
 		return 0, err
@@ -68,6 +59,21 @@ func (v *Volume) Delete(ctx context.Context, opts DeleteOptions, names ...string
 		return 0, err
 	}
 	return job.Freed.Bytes(), nil
+}
+
+// delete takes away entries that have no client. The caller holds adminMu, or has the volume to itself.
+func (v *Volume) delete(set []*catalog.Entry) (job *catalog.Job, err error) {
+	defer v.wakeReaper()
+	err = v.alter(alteration{replaced: set, apply: func(mapping.Generation) {
+		job = v.catalog.Delete(set)
+		for _, e := range set {
+			if s := v.disks[e]; s != nil {
+				s.gone.Store(true)
+				delete(v.disks, e)
+			}
+		}
+	}})
+	return job, err
 }
 
 // FinishDeletes waits until the space of all that has been deleted or rolled back is free.

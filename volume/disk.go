@@ -28,9 +28,9 @@ var wholeDisk = span{0, mapping.MaxLBN}
 // concurrent use, and is a backend for package nbd.
 type Disk struct {
 	*diskState
-	client   string
-	identity identity.Identity
-	closed   atomic.Bool
+	name, client string
+	identity     identity.Identity
+	closed       atomic.Bool
 }
 
 // diskState is what the clients of one disk or snapshot have in common. It
@@ -94,12 +94,18 @@ func (v *Volume) OpenDisk(name, client string) (d *Disk, err error) {
 	err = v.administer(func() error {
 		e, err := v.catalog.Lookup(name)
 		if err == nil {
-			d = &Disk{diskState: v.stateOf(e), client: client, identity: v.identityOf(e)}
-			d.clients = append(d.clients, d)
+			d = v.openEntry(e, client)
 		}
 		return err
 	})
 	return d, err
+}
+
+// openEntry is OpenDisk for a caller that holds adminMu.
+func (v *Volume) openEntry(e *catalog.Entry, client string) *Disk {
+	d := &Disk{diskState: v.stateOf(e), name: e.FullName(), client: client, identity: v.identityOf(e)}
+	d.clients = append(d.clients, d)
+	return d
 }
 
 // Close detaches the client, and flushes nothing. Later calls fail with os.ErrClosed.

@@ -59,6 +59,11 @@ func (v *Volume) recover(found store.Findings) error {
 		}
 	}
 	v.recovered = true
+	if !v.opts.ReadOnly {
+		if err := v.discardLeftovers(); err != nil {
+			return err
+		}
+	}
 	if !found.Clean {
 		v.log.Info().Int("log_records", found.Changes).Stringer("took", time.Since(start).Round(time.Millisecond)).
 			Msg("recovered a volume that was not closed")

@@ -20,7 +20,6 @@ func (v *Volume) Add(name string, size int64) error {
 		if size < blockSize || size > MaxSize {
 			return fmt.Errorf("%w: %d bytes is not between 4 KiB and 1 PiB", ErrDiskSize, size)
 		}
-		defer v.findDefault()
 		return v.alter(alteration{entries: 1, apply: func(mapping.Generation) { v.catalog.Add(name, size) }})
 	})
 }
@@ -64,7 +63,6 @@ func (v *Volume) Clone(source string, names ...string) error {
 		if from.Kind == store.Disk {
 			a.entries, a.frozen = a.entries+1, []*catalog.Entry{from}
 		}
-		defer v.findDefault()
 		return v.alter(a)
 	})
 }
@@ -73,26 +71,19 @@ func (v *Volume) Clone(source string, names ...string) error {
 // and keeps all its snapshots. What only the disk held is freed afterwards; see
 // [Volume.FinishDeletes].
 func (v *Volume) Rollback(snapshot string) error {
-	if err := v.enter(); err != nil {
-		return err
-	}
-	defer v.leave()
-	v.forecastMu.Lock()
-	defer v.forecastMu.Unlock()
-	v.adminMu.Lock()
-	defer v.adminMu.Unlock()
-
-	to, err := v.catalog.LookupAs(store.Snapshot, snapshot)
-	if err != nil {
-		return err
-	}
-	if err := v.checkDetached(to.Owner()); err != nil {
-		return err
-	}
-	defer v.wakeReaper()
-	return v.alter(alteration{entries: 1, frees: true, replaced: []*catalog.Entry{to.Owner()}, apply: func(gen mapping.Generation) {
-		v.catalog.Rollback(to, gen)
-	}})
+	return v.reshape(func() error {
+		to, err := v.catalog.LookupAs(store.Snapshot, snapshot)
+		if err != nil {
+			return err
+		}
+		if err := v.checkDetached(to.Owner()); err != nil {
+			return err
+		}
+		defer v.wakeReaper()
+		return v.alter(alteration{entries: 1, frees: true, replaced: []*catalog.Entry{to.Owner()}, apply: func(gen mapping.Generation) {
+			v.catalog.Rollback(to, gen)
+		}})
+	})
 }
 
 // Rename renames a disk, and its snapshots with it, or DISK@OLD to DISK@NEW.
@@ -121,7 +112,6 @@ func (v *Volume) Rename(from, to string) error {
 		if err := v.checkDetached(affected...); err != nil {
 			return err
 		}
-		defer v.findDefault()
 		return v.alter(alteration{apply: func(mapping.Generation) { v.catalog.Rename(e, name) }})
 	})
 }

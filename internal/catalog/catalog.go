@@ -25,7 +25,7 @@ type Entry struct {
 	snapshots  map[string]*Entry // a disk's, by their short names
 }
 
-// FullName returns DISK or DISK@NAME, or "" once the entry has been deleted.
+// FullName returns DISK or DISK@NAME, or "" for a draft or a deleted entry.
 func (e *Entry) FullName() string {
 	if e.owner != nil {
 		return e.owner.Name + "@" + e.Name
@@ -189,6 +189,20 @@ func (c *Catalog) Origins(entries []*Entry) []*Entry {
 		origins[i] = origin
 	}
 	return origins
+}
+
+// Related reports whether two entries descend from the same one, or one from the other.
+func (c *Catalog) Related(a, b *Entry) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return a.ancestor() == b.ancestor()
+}
+
+func (e *Entry) ancestor() *Entry {
+	for e.base != nil {
+		e = e.base
+	}
+	return e
 }
 
 // Save passes cut the state for a checkpoint. The forest is frozen.

@@ -66,16 +66,22 @@ func (c *Catalog) Snapshot(n Name, gen mapping.Generation) {
 func (c *Catalog) Clone(source *Entry, names []Name, gen mapping.Generation) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	base := source
-	if source.Kind == store.Disk {
-		base = c.detach(source, newLabel(store.Deleted, "", source.Size), gen)
-		c.restart(source, base)
-	}
+	base := c.baseFor(source, gen)
 	for _, n := range names {
 		clone := c.insert(newLabel(store.Disk, n.Disk, base.Size))
 		c.enrol(clone, nil)
 		c.restart(clone, base)
 	}
+}
+
+// baseFor returns what others can descend from to have source's content.
+func (c *Catalog) baseFor(source *Entry, gen mapping.Generation) *Entry {
+	if source.Kind != store.Disk {
+		return source
+	}
+	base := c.detach(source, newLabel(store.Deleted, "", source.Size), gen)
+	c.restart(source, base)
+	return base
 }
 
 // Rollback starts a snapshot's disk from that snapshot again. It takes one new
@@ -84,10 +90,15 @@ func (c *Catalog) Rollback(snapshot *Entry, gen mapping.Generation) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	disk := snapshot.owner
-	left := c.detach(disk, newLabel(store.Deleted, "", disk.Size), gen)
+	left := c.leaveBehind(disk, gen)
 	c.restart(disk, snapshot)
-	disk.Rollbacks++
 	c.doom([]*Entry{left})
+}
+
+// leaveBehind returns a deleted entry with the content of a disk that is about to get another.
+func (c *Catalog) leaveBehind(disk *Entry, gen mapping.Generation) *Entry {
+	disk.Rollbacks++
+	return c.detach(disk, newLabel(store.Deleted, "", disk.Size), gen)
 }
 
 // detach hands a disk's tree, and its place in the family, to a new entry.

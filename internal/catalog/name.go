@@ -127,13 +127,21 @@ func (c *Catalog) CheckUnused(n Name) error {
 	return err
 }
 
+// CheckRoom refuses so many more names if they would pass the limit.
+func (c *Catalog) CheckRoom(names int) error {
+	if have := c.Counts(); have.Disks+have.Snapshots+names > MaxNames {
+		return fmt.Errorf("%w: the volume has %d, and %d more would pass the limit of %d", ErrTooMany, have.Disks+have.Snapshots, names, MaxNames)
+	}
+	return nil
+}
+
 // CheckNew parses the names for new entries of one kind, and refuses them unless all can be made.
 func (c *Catalog) CheckNew(kind store.Kind, texts []string) ([]Name, error) {
 	if len(texts) == 0 {
 		return nil, fmt.Errorf("%w: none is given", ErrName)
 	}
-	if have := c.Counts(); have.Disks+have.Snapshots+len(texts) > MaxNames {
-		return nil, fmt.Errorf("%w: the volume has %d, and %d more would pass the limit of %d", ErrTooMany, have.Disks+have.Snapshots, len(texts), MaxNames)
+	if err := c.CheckRoom(len(texts)); err != nil {
+		return nil, err
 	}
 	names, seen := make([]Name, len(texts)), map[Name]bool{}
 	for i, text := range texts {
