@@ -102,7 +102,7 @@ func buildMutant(t *testing.T) string {
 // deep that a removal takes many steps and meets shared interior pages.
 func TestUnderRareConditions(t *testing.T) {
 	binary := buildMutant(t)
-	for without, tests := range map[string]string{"room to replay": "TestPowerCuts|TestPowerCutsAmongDisks", "wide pages": "TestPowerCutsAmongDisks|TestFamilyMatchesModel"} {
+	for without, tests := range map[string]string{"room to replay": "TestPowerCuts|TestPowerCutsAmongDisks", "wide pages": "TestPowerCutsAmongDisks|TestFamilyMatchesModel|TestAReplicaMatchesItsSource"} {
 		t.Run("without "+without, func(t *testing.T) {
 			t.Parallel()
 			cmd := exec.Command(binary, "-test.run=^("+tests+")$", "-test.v", "-cuts=300", "-histories=4")

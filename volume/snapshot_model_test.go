@@ -141,6 +141,8 @@ func (h *history) run() {
 			h.compareFigures()
 		case 5:
 			h.compareContent()
+		case 6, 7:
+			h.compareDifferences()
 		}
 	}
 	h.compareContent()
