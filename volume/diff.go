@@ -88,12 +88,10 @@ func (d *Disk) compare(from *Disk, s span, found []mapping.Extent) (_ []mapping.
 		return nil, 0, err
 	}
 	defer v.leave()
-	if !d.ReadOnly() || from != nil && !from.ReadOnly() {
-		// Only its holder locks several disks, so they need no order.
-		v.adminMu.Lock()
-		defer v.adminMu.Unlock()
-		defer v.lockWhole(shared, d.entry, sides[len(sides)-1].entry).resume()
-	}
+	// Only its holder locks several disks, so they need no order.
+	v.adminMu.Lock()
+	defer v.adminMu.Unlock()
+	defer v.lockWhole(shared, d.entry, sides[len(sides)-1].entry).resume()
 	for _, side := range sides {
 		if err := cmp.Or(side.usable(), side.outdated.check(mapping.Extent{LBN: s.start, Len: s.len()})); err != nil {
 			return nil, 0, d.explain(err)

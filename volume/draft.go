@@ -29,17 +29,16 @@ func (v *Volume) newDraft(source *Disk, size int64) (draft *Disk, err error) {
 	return draft, err
 }
 
-// discard deletes a draft, and waits until its space is free.
-func (v *Volume) discard(draft *Disk) error {
+// discard deletes a draft, and waits until its space is free or ctx ends. If it
+// cannot, the volume has failed or is closed, and the next open sees to it.
+func (v *Volume) discard(ctx context.Context, draft *Disk) {
 	var job *catalog.Job
-	err := v.administer(func() (err error) {
+	if v.administer(func() (err error) {
 		job, err = v.delete([]*catalog.Entry{draft.entry})
 		return err
-	})
-	if err != nil {
-		return err
+	}) == nil {
+		_ = v.await(ctx, job) // the freeing goes on
 	}
-	return v.await(context.Background(), job)
 }
 
 // discardLeftovers follows a recovery. Until then, the log may have records for a draft.

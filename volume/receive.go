@@ -65,9 +65,7 @@ func (v *Volume) Receive(ctx context.Context, r io.Reader, disk string) (Receive
 		err = v.reshape(rc.publish)
 	}
 	if err != nil {
-		if v.store.Err() == nil { // or the next open sees to it
-			err = errors.Join(err, v.discard(rc.draft))
-		}
+		v.discard(ctx, rc.draft)
 		return Received{}, err
 	}
 	result := Received{Verified: in.Trailer != nil}

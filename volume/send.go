@@ -2,7 +2,7 @@ package volume
 
 import (
 	"context"
-	"errors"
+	"fmt"
 	"io"
 
 	"github.com/thinbd/thinbd/internal/base/aligned"
@@ -46,9 +46,9 @@ func (v *Volume) Send(ctx context.Context, w io.Writer, name, since string) (err
 		header.To, trailer.ToID, trailer.Created = e.Name, e.ID, e.Created
 	} else if !source.ReadOnly() && v.store.Err() == nil { // or nobody can change it
 		if source, err = v.newDraft(source, blockSize); err != nil {
-			return err
+			return fmt.Errorf("hold %s still, which is needless for a snapshot, or while the volume is not served: %w", name, err)
 		}
-		defer func() { err = errors.Join(err, v.discard(source)) }()
+		defer v.discard(ctx, source)
 	}
 	header.Size = source.size.Load()
 	out := stream.NewWriter(w, header)

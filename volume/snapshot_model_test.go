@@ -92,6 +92,9 @@ func (m *image) put(first, n int, fill byte) {
 		if old := m.blocks[s/sectorsPerBlock]; old != nil {
 			b = *old
 		}
+		if fill == 0 && b[s%sectorsPerBlock] == 0 {
+			continue
+		}
 		b[s%sectorsPerBlock] = fill
 		if m.blocks[s/sectorsPerBlock] = &b; b == (modelBlock{}) {
 			m.blocks[s/sectorsPerBlock] = nil

@@ -67,9 +67,12 @@ func (d *Disk) zeroPartial(off, length int64) error {
 	if err := d.volume.store.ReadData(block, pc.at-skip); err != nil {
 		return err
 	}
+	unchanged := aligned.IsZero(block[skip : skip+length])
 	clear(block[skip : skip+length])
 	if aligned.IsZero(block) {
 		return d.unmap(blocksOf(off, length))
+	} else if unchanged {
+		return nil // so a shared block stays shared
 	}
 	pc.at -= skip
 	return d.writePiece(pc, block, off-skip)
