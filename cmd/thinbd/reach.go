@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"sync"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -43,10 +44,12 @@ func (c serverChoice) reach(ctx context.Context, use func(control.Target) error)
 
 		// 2. Open it. A read-only volume refuses a bad name or size before it says
 		// that it is read-only, so such a mistake never upgrades the format.
-		endTurn := control.TakeTurn(c.file, deadline)
-		err := c.open(true, use)
+		// A stream may last for hours, so it ends its turn as it begins. Other
+		// commands are then told at once who has the volume.
+		endTurn := sync.OnceFunc(control.TakeTurn(c.file, deadline))
+		err := c.open(true, endTurn, use)
 		if control.Refused(err, control.ReadOnly) {
-			err = c.open(false, use)
+			err = c.open(false, endTurn, use)
 		}
 		endTurn()
 
@@ -68,7 +71,7 @@ func (c serverChoice) reach(ctx context.Context, use func(control.Target) error)
 }
 
 // open leaves a backing.ErrInUse without a remedy, which takes long to work out.
-func (c serverChoice) open(readOnly bool, use func(control.Target) error) error {
+func (c serverChoice) open(readOnly bool, onStream func(), use func(control.Target) error) error {
 	options := volumefile.Options(readOnly)
 	v, err := volume.Open(c.file, options)
 	if errors.Is(err, backing.ErrInUse) {
@@ -77,7 +80,7 @@ func (c serverChoice) open(readOnly bool, use func(control.Target) error) error 
 		return volumefile.ExplainOpen(c.file, options, err)
 	}
 	noteUpgrade(c.file, v)
-	return errors.Join(c.aboutFile(use(control.Opened(v))), v.Close())
+	return errors.Join(c.aboutFile(use(control.Opened(v, onStream))), v.Close())
 }
 
 // noteUpgrade says what a server would have logged.

@@ -72,7 +72,7 @@ type errorBody struct {
 
 // replyBody is what a route answers with when it succeeds.
 type replyBody interface {
-	Status | advice.Advice | []Disk | Disk | Held | Result
+	Status | advice.Advice | []Disk | Disk | Held | Received | Result
 }
 
 // Handler returns every route. It is for the control socket alone, whose file

@@ -96,19 +96,29 @@ func call[T replyBody](ctx context.Context, c *Client, method, route, body strin
 	}
 	defer response.Body.Close()
 
-	decoder := json.NewDecoder(response.Body)
 	if response.StatusCode != http.StatusOK {
-		var refusal errorBody
-		if decoder.Decode(&refusal) == nil && refusal.Error != "" {
-			if response.StatusCode == http.StatusNotFound && refusal.Reason == "" {
-				return none, fmt.Errorf("%s; %w", refusal.Error, errOlderServer)
-			}
-			return none, &Refusal{refusal.Reason, refusal.Error}
-		}
-	} else if decoder.Decode(&answer) == nil && genuine(answer) {
-		return answer, nil
+		return none, c.refusalIn(response)
 	}
-	return none, fmt.Errorf("%s does not answer as a control socket of thinbd (HTTP %s)", c.path, response.Status)
+	if json.NewDecoder(response.Body).Decode(&answer) != nil || !genuine(answer) {
+		return none, c.foreign(response)
+	}
+	return answer, nil
+}
+
+// refusalIn returns the error in a reply that is not a success.
+func (c *Client) refusalIn(response *http.Response) error {
+	var refusal errorBody
+	switch err := json.NewDecoder(io.LimitReader(response.Body, maxReply)).Decode(&refusal); {
+	case err != nil || refusal.Error == "":
+		return c.foreign(response)
+	case response.StatusCode == http.StatusNotFound && refusal.Reason == "":
+		return fmt.Errorf("%s; %w", refusal.Error, errOlderServer)
+	}
+	return &Refusal{refusal.Reason, refusal.Error}
+}
+
+func (c *Client) foreign(response *http.Response) error {
+	return fmt.Errorf("%s does not answer as a control socket of thinbd (HTTP %s)", c.path, response.Status)
 }
 
 // explain words the failure of a request that got no reply.

@@ -34,6 +34,7 @@ func (d *Disks) register(mux *http.ServeMux, log zerolog.Logger) {
 	routeChange[Rename](mux, d, log)
 	routeChange[Delete](mux, d, log)
 	routeChange[Grow](mux, d, log)
+	d.registerStreams(mux, log)
 }
 
 func routeChange[C Change[R], R Result](mux *http.ServeMux, d *Disks, log zerolog.Logger) {

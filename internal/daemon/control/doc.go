@@ -7,6 +7,10 @@
 // same code runs either way. To add one, define it in changes.go and register it
 // in diskroutes.go, and then go on with step 3 below.
 //
+// Diff, send and receive have bodies of any length. streams.go does their work,
+// streamroutes.go and streamclient.go carry them over HTTP, and streamtarget.go
+// chooses between the two.
+//
 // To add any other route:
 //
 //  1. In api.go, name its path, write its handler as a method of [API], and

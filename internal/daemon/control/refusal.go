@@ -19,6 +19,9 @@ const (
 	BadRequest   Reason = "bad_request"
 	BadName      Reason = "bad_name"
 	BadSize      Reason = "bad_size"
+	BadStream    Reason = "bad_stream"
+	Unrelated    Reason = "unrelated"
+	Diverged     Reason = "diverged"
 	NotFound     Reason = "not_found"
 	Exists       Reason = "exists"
 	Attached     Reason = "attached"
@@ -52,6 +55,9 @@ var remedies = []struct {
 }{
 	{volume.ErrName, BadName, ""},
 	{volume.ErrDiskSize, BadSize, ""},
+	{volume.ErrStream, BadStream, "nothing was changed, so send it again"},
+	{volume.ErrUnrelated, Unrelated, "`thinbd list` shows what each comes from"},
+	{volume.ErrDiverged, Diverged, ""},
 	{volume.ErrNotFound, NotFound, "`thinbd list` shows the names"},
 	{volume.ErrExists, Exists, "choose another name, or delete that one first"},
 	{volume.ErrAttached, Attached, "disconnect its clients first"},
@@ -88,11 +94,11 @@ func asRefusal(err error) *Refusal {
 
 func (r Reason) httpStatus() int {
 	switch r {
-	case BadRequest, BadName, BadSize:
+	case BadRequest, BadName, BadSize, BadStream:
 		return http.StatusBadRequest
 	case NotFound:
 		return http.StatusNotFound
-	case Exists, Attached, HasSnapshots, TooMany, ReadOnly:
+	case Exists, Attached, HasSnapshots, TooMany, ReadOnly, Unrelated, Diverged:
 		return http.StatusConflict
 	case Full:
 		return http.StatusInsufficientStorage

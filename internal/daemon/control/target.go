@@ -15,13 +15,19 @@ type Target struct {
 	// Exactly one is set.
 	client *Client
 	disks  *Disks
+
+	onStream func()
 }
 
 // Served returns the target of a server.
-func Served(c *Client) Target { return Target{client: c} }
+func Served(c *Client) Target { return Target{client: c, onStream: func() {}} }
 
 // Opened returns the target of a volume that the caller will close when it is done.
-func Opened(v *volume.Volume) Target { return Target{disks: &Disks{Volume: v, ClosesSoon: true}} }
+// It calls onStream when a diff, send or receive begins, since those last for as long
+// as the other end of their stream makes them.
+func Opened(v *volume.Volume, onStream func()) Target {
+	return Target{disks: &Disks{Volume: v, ClosesSoon: true}, onStream: onStream}
+}
 
 // IsServed reports whether a server has the volume.
 func (t Target) IsServed() bool { return t.client != nil }
