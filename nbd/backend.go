@@ -24,6 +24,16 @@ import "io"
 //	// Without it, base:allocation is not offered.
 //	Extent(off, length int64) (n int64, allocated bool, err error)
 //
+//	// These two together offer the contexts qemu:dirty-bitmap:NAME. Bitmaps
+//	// returns the names to list. OpenBitmap gets the client's own text, and
+//	// its error wraps io/fs.ErrNotExist if that names no bitmap. Dirty calls
+//	// mark, in order, for each dirty part of a range, until mark returns
+//	// false. The server calls closeBitmap once, after the last call of dirty.
+//	Bitmaps() []string
+//	OpenBitmap(name string) (
+//		dirty func(off, length int64, mark func(off, length int64) bool) error,
+//		closeBitmap func() error, err error)
+//
 //	// TryReadAt and TryWriteAt report whether they transferred all of p,
 //	// and should decline what they expect to wait for. After false,
 //	// whatever its cause, the server calls ReadAt or WriteAt for all of p

@@ -14,7 +14,7 @@ func (c *conn) addChunks(r *request) {
 		be.PutUint32(b, uint32(statusOf(r.err)))
 		be.PutUint16(b[4:], 0) // no message: the cause is for the server's log
 	case r.cmd == cmdBlockStatus:
-		be.PutUint32(c.addChunk(r, chunkBlockStatus, true, 4, r.buf.data), allocationID)
+		c.addStatus(r)
 	case r.length == 0:
 		c.addChunk(r, chunkNone, true, 0, nil)
 	default:

@@ -19,6 +19,10 @@ type (
 	extenter interface {
 		Extent(off, length int64) (n int64, allocated bool, err error)
 	}
+	bitmapper interface {
+		Bitmaps() []string
+		OpenBitmap(name string) (dirty dirtyFunc, closeBitmap func() error, err error)
+	}
 	tryReader interface {
 		TryReadAt(p []byte, off int64) bool
 	}
@@ -34,12 +38,14 @@ type export struct {
 	readOnly    bool
 	backend     Backend
 	close       func() error // may be nil
+	bitmaps     []bitmap     // those that are open, in the order of their IDs
 
 	// Each is nil if the backend lacks the method.
 	trimmer     trimmer
 	zeroer      zeroer
 	provisioner provisioner
 	extenter    extenter
+	bitmapper   bitmapper
 	tryReader   tryReader
 	tryWriter   tryWriter
 }
@@ -51,6 +57,7 @@ func newExport(opened Export, readOnly bool) *export {
 	e.zeroer, _ = b.(zeroer)
 	e.provisioner, _ = b.(provisioner)
 	e.extenter, _ = b.(extenter)
+	e.bitmapper, _ = b.(bitmapper)
 	e.tryReader, _ = b.(tryReader)
 	e.tryWriter, _ = b.(tryWriter)
 	return e

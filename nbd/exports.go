@@ -80,7 +80,11 @@ func (c *conn) unavailable(name string, cause error) error {
 
 // closeExport does nothing if e is nil.
 func (c *conn) closeExport(e *export) {
-	if e == nil || e.close == nil {
+	if e == nil {
+		return
+	}
+	c.closeBitmaps(e)
+	if e.close == nil {
 		return
 	}
 	if err := e.close(); err != nil {

@@ -30,9 +30,8 @@ type handshake struct {
 	done        bool   // transmission starts once out is sent
 	listed      int    // how many names the latest LIST gave
 
-	// Each is the own name of an export, or nil.
-	described     *string // the one that terms.size is of
-	allocationFor *string // the one for which base:allocation is selected
+	described *string // the own name of the export that terms.size is of, or nil
+	selected  selection
 }
 
 // negotiate runs the fixed newstyle handshake, and sets c.terms and c.export.
@@ -128,7 +127,7 @@ func (h *handshake) answer(opt option, data []byte, cut bool) error {
 	needsTLS := h.srv.tls != nil && h.sock.secure == nil
 	isMeta := opt == optListMetaContext || opt == optSetMetaContext
 	if opt == optSetMetaContext {
-		h.allocationFor = nil // even if the option fails
+		h.selected = selection{} // even if the option fails
 	}
 	switch {
 	case opt == optAbort:
@@ -184,11 +183,18 @@ func (h *handshake) reject(opt option, kind optionReply, why error) {
 }
 
 // describeExport opens the named export, and returns its size and transmission
-// flags, as EXPORT_NAME and INFO_EXPORT both send them.
-func (h *handshake) describeExport(name string) (*export, []byte, error) {
+// flags, as EXPORT_NAME and INFO_EXPORT both send them. If the export is to be
+// chosen, it opens the selected bitmaps too.
+func (h *handshake) describeExport(name string, toChoose bool) (*export, []byte, error) {
 	e, err := h.openExport(name)
 	if err != nil {
 		return nil, nil, err
+	}
+	if toChoose {
+		if err := h.openSelected(e); err != nil {
+			h.closeExport(e)
+			return nil, nil, err
+		}
 	}
 	size, err := e.size()
 	if err != nil {
@@ -204,7 +210,7 @@ func (h *handshake) describeExport(name string) (*export, []byte, error) {
 }
 
 func (h *handshake) exportName(name string) error {
-	e, description, err := h.describeExport(name)
+	e, description, err := h.describeExport(name, true)
 	if err != nil {
 		return err
 	}
@@ -219,7 +225,7 @@ func (h *handshake) exportName(name string) error {
 // choose ends the handshake, and leaves e open for the connection.
 func (h *handshake) choose(e *export) {
 	h.export, h.done = e, true
-	h.allocation = e.is(h.allocationFor) && e.extenter != nil
+	h.allocation = e.is(h.selected.export) && h.selected.allocation && e.extenter != nil
 }
 
 func (h *handshake) list(data []byte) error {
@@ -251,7 +257,7 @@ func (h *handshake) info(opt option, data []byte) {
 		h.reject(opt, repErrInvalid, err)
 		return
 	}
-	e, description, err := h.describeExport(name)
+	e, description, err := h.describeExport(name, opt == optGo)
 	if err != nil {
 		h.reject(opt, repErrUnknown, err)
 		return

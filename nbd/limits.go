@@ -19,8 +19,15 @@ const (
 	// listBatch is how much of a list is sent at a time.
 	listBatch = 64 << 10
 
-	// maxDescriptors bounds the reply to BLOCK_STATUS.
+	// maxDescriptors bounds the reply to BLOCK_STATUS. The selected contexts share it equally.
 	maxDescriptors = 4096
+
+	// maxBitmaps is how many dirty bitmaps a connection may select.
+	maxBitmaps = 16
+
+	// A client that was listed more than manyExports is not told each one's
+	// bitmaps unasked, since those can grow with the square of their number.
+	manyExports = 256
 
 	// maxInFlight is the queue depth of a Linux client's connection.
 	maxInFlight = 128

@@ -151,6 +151,14 @@ const (
 	stateZero uint32 = 1 << 1
 )
 
+// QEMU's contexts for dirty bitmaps, whose IDs count up in the order of selection.
+const (
+	bitmapPrefix         = "qemu:dirty-bitmap:"
+	firstBitmapID uint32 = 2
+
+	stateDirty uint32 = 1 << 0
+)
+
 // status is the error field of a reply.
 type status uint32
 

@@ -73,7 +73,7 @@ func (c *conn) start(h header) error {
 	case h.cmd == cmdWriteZeroes && !c.export.canZero(h.flags):
 		c.proceed(c.admit(h, min(int(h.length), pieceSize)))
 	case h.cmd == cmdBlockStatus:
-		c.proceed(c.admit(h, descriptorLimit(h)*descriptorSize))
+		c.proceed(c.admit(h, c.statusSize(h)))
 	default:
 		c.proceed(c.admit(h, 0))
 	}

@@ -18,7 +18,7 @@ var (
 	errUnknownFlag    = &refusal{statusInvalid, "flag is unknown or does not apply to the command"}
 	errReadOnly       = &refusal{statusPerm, "the export is read-only"}
 	errNoTrim         = &refusal{statusInvalid, "the export does not offer TRIM"}
-	errNoContext      = &refusal{statusInvalid, "base:allocation was not negotiated"}
+	errNoContext      = &refusal{statusInvalid, "no metadata context was negotiated"}
 	errNoRange        = &refusal{statusInvalid, "an empty range has no status"}
 	errSlowZero       = &refusal{statusNotSupported, "zeroing would be no faster than writing"}
 	errTooLong        = &refusal{statusInvalid, "payload is longer than 32 MiB"}
@@ -54,7 +54,7 @@ func (e *export) validate(h header, t terms) error {
 		return errPastEnd
 	case h.length > maxPayload && (h.cmd == cmdRead || h.cmd == cmdWrite):
 		return errTooLong
-	case h.cmd == cmdBlockStatus && !t.allocation:
+	case h.cmd == cmdBlockStatus && e.contexts(t) == 0:
 		return errNoContext
 	case h.cmd == cmdBlockStatus && h.length == 0:
 		return errNoRange

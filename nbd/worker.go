@@ -86,7 +86,7 @@ func (c *conn) apply(r *request) error {
 		return e.write(r.buf.data, off)
 	case r.cmd == cmdBlockStatus:
 		var err error
-		r.buf.data, err = e.describeExtents(r.buf.data, off, length)
+		r.buf.data, err = c.describeStatus(r.buf.data, off, length)
 		return err
 	case r.cmd == cmdTrim:
 		return e.trimmer.Trim(off, length)

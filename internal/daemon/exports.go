@@ -7,6 +7,7 @@ import (
 	"io/fs"
 	"net"
 	"slices"
+	"strings"
 
 	"github.com/thinbd/thinbd/internal/daemon/holder"
 	"github.com/thinbd/thinbd/internal/daemon/setting"
@@ -60,13 +61,16 @@ func (e exports) Open(diskName string, client nbd.Client) (nbd.Export, error) {
 	if !visible {
 		return nbd.Export{}, fs.ErrNotExist
 	}
-	disk, err := e.volume.OpenDisk(diskName, describeClient(client))
+	who := describeClient(client)
+	disk, err := e.volume.OpenDisk(diskName, who)
 	if errors.Is(err, volume.ErrNotFound) || errors.Is(err, volume.ErrName) {
 		return nbd.Export{}, fs.ErrNotExist
 	} else if err != nil {
 		return nbd.Export{}, err
 	}
-	return nbd.Export{Name: name, Description: disk.Identity(), Backend: disk, ReadOnly: disk.ReadOnly(), Close: disk.Close}, nil
+	family, _, _ := strings.Cut(diskName, "@")
+	backend := &exportedDisk{Disk: disk, exports: e, prefix: family + "@", client: who}
+	return nbd.Export{Name: name, Description: disk.Identity(), Backend: backend, ReadOnly: disk.ReadOnly(), Close: disk.Close}, nil
 }
 
 // describeClient names a client for someone who has to find it and detach it.
