@@ -65,7 +65,8 @@ func (c serverChoice) reach(ctx context.Context, use func(control.Target) error)
 		case c.socket != "" && serverErr != nil:
 			return serverErr
 		default:
-			return volumefile.InUse(c.file, err, "if that is a thinbd server, name its socket with --control, and otherwise try again when it has ended")
+			return volumefile.InUse(c.file, err, "if that is a thinbd server, name its socket with --control, and otherwise try again when it has ended "+
+				"(a receive, import, send or export keeps a volume that is not served until then)")
 		}
 	}
 }

@@ -3,6 +3,7 @@ package main
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -73,7 +74,9 @@ func knownCommand(cmd *cobra.Command, args []string) error {
 	}
 	cmd.SuggestionsMinimumDistance = 2
 	if similar := cmd.SuggestionsFor(args[0]); len(similar) > 0 {
-		return fmt.Errorf("unknown command %q; did you mean %q?", args[0], similar[0])
+		// A word that was cut short is likelier than one that was misspelt.
+		best := max(0, slices.IndexFunc(similar, func(name string) bool { return strings.HasPrefix(name, args[0]) }))
+		return fmt.Errorf("unknown command %q; did you mean %q?", args[0], similar[best])
 	}
 	return fmt.Errorf("unknown command %q", args[0])
 }

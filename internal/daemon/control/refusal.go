@@ -55,9 +55,9 @@ var remedies = []struct {
 }{
 	{volume.ErrName, BadName, ""},
 	{volume.ErrDiskSize, BadSize, ""},
-	{volume.ErrStream, BadStream, "nothing was changed, so send it again"},
+	{volume.ErrStream, BadStream, "nothing was changed, so it is safe to try again"},
 	{volume.ErrUnrelated, Unrelated, "`thinbd list` shows what each comes from"},
-	{volume.ErrDiverged, Diverged, ""},
+	{volume.ErrDiverged, Diverged, "roll the disk back to a snapshot that both sides have and send since that, or receive a full stream as a new disk"},
 	{volume.ErrNotFound, NotFound, "`thinbd list` shows the names"},
 	{volume.ErrExists, Exists, "choose another name, or delete that one first"},
 	{volume.ErrAttached, Attached, "disconnect its clients first"},
