@@ -1,9 +1,12 @@
 package main
 
 import (
+	"io"
+	"os"
 	"strings"
 
 	"github.com/spf13/cobra"
+	"golang.org/x/sys/unix"
 
 	"github.com/thinbd/thinbd/internal/daemon/control"
 )
@@ -36,6 +39,7 @@ nothing can change it or serve it writable until the send has ended.`,
 			case isTerminal(out):
 				return usagef("standard output is a terminal: redirect the stream to a file, or pipe it to `thinbd receive`")
 			}
+			enlargePipe(out)
 			progress := newByteProgress(cmd, "Sending "+name, 0)
 			defer progress.Close()
 			return server.reach(cmd.Context(), func(t control.Target) error {
@@ -46,4 +50,17 @@ nothing can change it or serve it writable until the send has ended.`,
 	cmd.Flags().StringVar(&since, "since", "", "send only what differs from this `SNAPSHOT`: DISK@OLD, or just OLD for one of the same disk")
 	server.register(cmd.Flags())
 	return cmd
+}
+
+// enlargePipe gives w, if it is a pipe, as much room as Linux allows any user by
+// default. With 64 KiB, a send piped to a receive takes about a third more CPU time.
+func enlargePipe(w io.Writer) {
+	const size = 1 << 20
+	f, ok := w.(*os.File)
+	if !ok {
+		return
+	}
+	if present, err := unix.FcntlInt(f.Fd(), unix.F_GETPIPE_SZ, 0); err == nil && present < size {
+		_, _ = unix.FcntlInt(f.Fd(), unix.F_SETPIPE_SZ, size) // a small pipe is only slower
+	}
 }
