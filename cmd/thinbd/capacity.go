@@ -5,14 +5,12 @@ import (
 	"errors"
 	"fmt"
 	"strings"
-	"syscall"
 
 	"github.com/spf13/cobra"
 
 	"github.com/thinbd/thinbd/backing"
 	"github.com/thinbd/thinbd/internal/base/bytesize"
-	"github.com/thinbd/thinbd/internal/daemon/volumefile"
-	"github.com/thinbd/thinbd/volume"
+	"github.com/thinbd/thinbd/internal/daemon/control"
 )
 
 // The limits of a capacity, in bytes.
@@ -74,44 +72,23 @@ func parseCapacity(text string) (int64, error) {
 	}
 }
 
-// setCapacity returns what the capacity was, and what it has become. It looks
-// before it opens the volume for writing, so that a refusal changes nothing.
+// setCapacity returns what the capacity was, and what it has become.
 func setCapacity(ctx context.Context, server serverChoice, capacity int64) (from, to int64, err error) {
-	info, client, err := readInfo(ctx, server)
-	if err != nil {
-		return 0, 0, err
-	}
-	if capacity != 0 && capacity < info.UsedBytes {
-		return 0, 0, fmt.Errorf("%s: %s is less than the %s that it uses; give at least that, since trims and deletes can free only its %s of data",
-			server.file, bytesize.Exact(capacity), bytesize.Exact(info.UsedBytes), bytesize.Format(info.DataBytes))
-	}
-	if client == nil {
-		to, err = setFileCapacity(server.file, capacity)
-		return info.CapacityBytes, to, err
-	}
-	status, err := client.SetCapacity(ctx, capacity)
-	if err != nil {
-		return 0, 0, fmt.Errorf("%s: %w", server.file, err)
-	}
-	return info.CapacityBytes, status.CapacityBytes, nil
-}
-
-func setFileCapacity(path string, capacity int64) (result int64, err error) {
-	const refusal = "the capacity cannot change"
-	set := func(v *volume.Volume) error {
-		noteUpgrade(path, v)
-		err := v.SetCapacity(capacity)
-		if errors.Is(err, volume.ErrCapacity) {
-			return fmt.Errorf("%s: %w", path, err)
+	server.lenient = true // as scripts have been able to rely on
+	err = server.reach(ctx, func(t control.Target) error {
+		info, err := t.Info(ctx)
+		if err != nil {
+			return err
 		}
-		result = v.Stats().Capacity
+		if capacity != 0 && capacity < info.UsedBytes {
+			return fmt.Errorf("%s is less than the %s that it uses; give at least that, since trims and deletes can free only its %s of data",
+				bytesize.Exact(capacity), bytesize.Exact(info.UsedBytes), bytesize.Format(info.DataBytes))
+		}
+		from = info.CapacityBytes
+		to, err = t.SetCapacity(ctx, capacity)
 		return err
-	}
-	// A read-only volume gives every other refusal before this one.
-	if err = volumefile.Change(path, true, refusal, set); errors.Is(err, syscall.EROFS) {
-		err = volumefile.Change(path, false, refusal, set)
-	}
-	return result, err
+	})
+	return from, to, err
 }
 
 func capacityOutcome(path string, asked, from, to int64) string {

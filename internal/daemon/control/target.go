@@ -87,6 +87,19 @@ func (t Target) Info(ctx context.Context) (Info, error) {
 	return status.Info, err
 }
 
+// SetCapacity limits the volume's space, or with 0 removes the limit. It returns
+// the capacity that the volume then has.
+func (t Target) SetCapacity(ctx context.Context, size int64) (int64, error) {
+	if t.IsServed() {
+		status, err := t.client.SetCapacity(ctx, size)
+		return status.CapacityBytes, err
+	}
+	if err := t.disks.Volume.SetCapacity(size); err != nil {
+		return 0, asRefusal(err)
+	}
+	return t.disks.Volume.Stats().Capacity, nil
+}
+
 // FreedBytes returns what deletes have freed since the volume was opened.
 func (t Target) FreedBytes(ctx context.Context) (int64, error) {
 	if !t.IsServed() {
