@@ -48,6 +48,7 @@ func (c serverChoice) reach(ctx context.Context, use func(control.Target) error)
 		// commands are then told at once who has the volume.
 		endTurn := sync.OnceFunc(control.TakeTurn(c.file, deadline))
 		err := c.open(true, endTurn, use)
+		readable := !errors.Is(err, backing.ErrInUse)
 		if control.Refused(err, control.ReadOnly) {
 			err = c.open(false, endTurn, use)
 		}
@@ -64,9 +65,11 @@ func (c serverChoice) reach(ctx context.Context, use func(control.Target) error)
 			time.Sleep(busyPause)
 		case c.socket != "" && serverErr != nil:
 			return serverErr
+		case readable:
+			return volumefile.InUse(c.file, err, "a volume cannot change under a reader, such as a send or export, "+
+				"or a server with --read-only, so try again when that has ended")
 		default:
-			return volumefile.InUse(c.file, err, "if that is a thinbd server, name its socket with --control, and otherwise try again when it has ended "+
-				"(a receive, import, send or export keeps a volume that is not served until then)")
+			return volumefile.InUse(c.file, err, "if that is a thinbd server, name its socket with --control, and otherwise try again when it has ended")
 		}
 	}
 }

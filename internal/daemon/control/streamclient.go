@@ -7,7 +7,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"net"
 	"net/http"
 	"net/http/httputil"
 	"net/url"
@@ -64,7 +63,7 @@ func (c *Client) upload(ctx context.Context, route string, query url.Values, bod
 	}
 	defer conn.Close()
 	cutShort := func() {
-		if half, ok := net.Conn(conn).(interface{ CloseWrite() error }); !ok || half.CloseWrite() != nil {
+		if half, ok := conn.(interface{ CloseWrite() error }); !ok || half.CloseWrite() != nil {
 			_ = conn.Close()
 		}
 	}
