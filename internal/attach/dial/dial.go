@@ -1,6 +1,7 @@
 // Package dial is the client's side of the NBD handshake. It reads NBD URIs,
 // connects over TCP or a unix socket, with or without TLS, and returns a
-// connection that is ready for requests with simple replies.
+// connection that is ready for requests. Their replies are simple, unless the
+// connection is from [DialSparse].
 package dial
 
 import (
@@ -34,6 +35,11 @@ type Export struct {
 type Conn struct {
 	net.Conn
 	Export Export
+	// MaxPayload is the longest read or write, or 0 if the server did not say.
+	MaxPayload uint32
+	// Allocation is nil unless the connection is from DialSparse, and the server
+	// answers NBD_CMD_BLOCK_STATUS. It is then the ID of base:allocation.
+	Allocation *uint32
 }
 
 // Token is the same for all connections that one client makes in turn. A thinbd
@@ -57,6 +63,17 @@ func (c Caller) encode() []byte {
 // Dial connects to the target. It waits for a silent server until ctx ends, since
 // systemd accepts connections for a server that has yet to start.
 func Dial(ctx context.Context, target Target, caller Caller) (*Conn, error) {
+	return connect(ctx, target, handshake{caller: caller})
+}
+
+// DialSparse is Dial for a client that wants to know where the holes are. It asks
+// for structured replies, and for the meta context base:allocation. The server may
+// grant neither, so the client must read both kinds of reply.
+func DialSparse(ctx context.Context, target Target) (*Conn, error) {
+	return connect(ctx, target, handshake{sparse: true})
+}
+
+func connect(ctx context.Context, target Target, h handshake) (*Conn, error) {
 	if len(target.Export) > maxName {
 		return nil, fmt.Errorf("the export's name is longer than %d bytes", maxName)
 	}
@@ -72,8 +89,8 @@ func Dial(ctx context.Context, target Target, caller Caller) (*Conn, error) {
 		return nil, err
 	}
 	keep := context.AfterFunc(ctx, func() { raw.Close() })
-	h := handshake{conn: raw}
-	export, err := h.run(target.Export, config, caller)
+	h.conn = raw
+	export, err := h.run(target.Export, config)
 	switch {
 	case !keep():
 		err = fmt.Errorf("the server did not finish the handshake: %w", ctx.Err())
@@ -84,7 +101,7 @@ func Dial(ctx context.Context, target Target, caller Caller) (*Conn, error) {
 		raw.Close()
 		return nil, err
 	}
-	return &Conn{Conn: h.conn, Export: export}, nil
+	return &Conn{Conn: h.conn, Export: export, MaxPayload: h.maxPayload, Allocation: h.allocation}, nil
 }
 
 // Greets reports whether an NBD server answers at the address before ctx ends.

@@ -150,8 +150,8 @@ func (s script) Read(p []byte) (int, error) { return s.says.Read(p) }
 func (script) Write(p []byte) (int, error)  { return len(p), nil }
 
 func shakeWith(says string) (Export, error) {
-	h := handshake{conn: script{says: strings.NewReader(says)}}
-	return h.run("a", nil, Caller{Token: Token{1}})
+	h := handshake{conn: script{says: strings.NewReader(says)}, caller: Caller{Token: Token{1}}}
+	return h.run("a", nil)
 }
 
 func replyText(option, kind uint32, data string) string {

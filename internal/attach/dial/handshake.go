@@ -23,10 +23,13 @@ const (
 	optAbort      = 2
 	optStartTLS   = 5
 	optGo         = 7
+	optStructured = 8
+	optSetContext = 10
 	optCaller     = 0x7468696e // thinbd's own
 
 	repAck            = 1
 	repInfo           = 3
+	repContext        = 4
 	repError          = 1 << 31
 	repErrUnsupported = repError | 1
 	repErrTLSRequired = repError | 5
@@ -47,8 +50,13 @@ var errMalformed = errors.New("the server's handshake does not follow the NBD pr
 
 // handshake never reads ahead, since its connection may be handed to the kernel.
 type handshake struct {
-	conn  net.Conn
-	flags uint16 // those that both sides know
+	conn   net.Conn
+	caller Caller
+	sparse bool // see DialSparse
+
+	flags      uint16 // those that both sides know
+	maxPayload uint32
+	allocation *uint32
 }
 
 type reply struct {
@@ -56,7 +64,7 @@ type reply struct {
 	data []byte
 }
 
-func (h *handshake) run(name string, config *tls.Config, caller Caller) (Export, error) {
+func (h *handshake) run(name string, config *tls.Config) (Export, error) {
 	if err := h.greet(); err != nil {
 		return Export{}, err
 	}
@@ -68,16 +76,44 @@ func (h *handshake) run(name string, config *tls.Config, caller Caller) (Export,
 	if h.flags&flagFixedNewstyle == 0 {
 		return h.exportName(name) // such a server hangs up at any other option
 	}
-	if caller != (Caller{}) {
+	if h.caller != (Caller{}) {
 		// Other servers refuse this option, which does no harm.
-		if r, err := h.ask(optCaller, caller.encode()); err != nil {
+		if r, err := h.ask(optCaller, h.caller.encode()); err != nil {
 			return Export{}, err
 		} else if r.kind == repErrTLSRequired {
 			return Export{}, ErrTLSRequired
 		}
 	}
+	if h.sparse {
+		if err := h.askForAllocation(name); err != nil {
+			return Export{}, err
+		}
+	}
 	return h.open(name)
 }
+
+// askForAllocation takes a refusal as a no. If its cause matters, open meets it again.
+func (h *handshake) askForAllocation(name string) error {
+	const context = "base:allocation"
+	if r, err := h.ask(optStructured, nil); err != nil || r.kind != repAck {
+		return err
+	}
+	queries := appendString(be.AppendUint32(appendString(nil, name), 1), context)
+	var granted *uint32
+	r, err := h.ask(optSetContext, queries)
+	for ; err == nil && r.kind == repContext; r, err = h.receive(optSetContext) {
+		if len(r.data) < 4 || string(r.data[4:]) != context {
+			return errMalformed
+		}
+		granted = new(be.Uint32(r.data))
+	}
+	if r.kind == repAck {
+		h.allocation = granted
+	}
+	return err
+}
+
+func appendString(b []byte, s string) []byte { return append(be.AppendUint32(b, uint32(len(s))), s...) }
 
 func (h *handshake) greet() error {
 	// The first word alone, so that another kind of server is soon recognised.
@@ -109,14 +145,14 @@ func (h *handshake) startTLS(config *tls.Config) error {
 }
 
 func (h *handshake) open(name string) (Export, error) {
-	request := append(be.AppendUint32(nil, uint32(len(name))), name...)
+	request := appendString(nil, name)
 	for _, word := range []uint16{2, infoDescription, infoBlockSize} { // a count, and that many
 		request = be.AppendUint16(request, word)
 	}
 	export := Export{Size: -1}
 	r, err := h.ask(optGo, request)
 	for ; err == nil && r.kind == repInfo; r, err = h.receive(optGo) {
-		if err := export.learn(r.data); err != nil {
+		if err := h.learn(&export, r.data); err != nil {
 			return Export{}, err
 		}
 	}
@@ -138,7 +174,7 @@ func (h *handshake) open(name string) (Export, error) {
 }
 
 // learn takes in one NBD_REP_INFO, and passes over kinds that it does not know.
-func (e *Export) learn(info []byte) error {
+func (h *handshake) learn(e *Export, info []byte) error {
 	if len(info) < 2 {
 		return errMalformed
 	}
@@ -151,7 +187,7 @@ func (e *Export) learn(info []byte) error {
 		if len(data) != 12 {
 			return errMalformed
 		}
-		e.MinBlock = be.Uint32(data)
+		e.MinBlock, h.maxPayload = be.Uint32(data), be.Uint32(data[8:])
 	}
 	return nil
 }
