@@ -14,6 +14,7 @@ import (
 	"strings"
 	"syscall"
 	"time"
+	"unicode/utf8"
 
 	"github.com/thinbd/thinbd/internal/attach/dial"
 )
@@ -89,28 +90,19 @@ func (e encoded) create(ctx context.Context, size int64) error {
 	return t.wait()
 }
 
-// qemuName spells out all that QEMU would otherwise guess.
+// qemuName returns the name under which QEMU opens the image. Where it can, it rules
+// out a backing file, in case the header has changed since it was checked.
 func (e encoded) qemuName() (string, error) {
-	type protocol struct {
-		Driver   string `json:"driver"`
-		Filename string `json:"filename"`
-	}
-	name := struct {
-		Driver  Format          `json:"driver"`
-		File    protocol        `json:"file"`
-		Backing json.RawMessage `json:"backing,omitempty"`
-	}{Driver: e.format, File: protocol{"file", e.path}}
-	if e.device {
-		name.File.Driver = "host_device"
-	}
-	if e.follow {
-		// QEMU resolves a relative reference only from a plain name.
+	mayHaveBacking := e.format == QCOW2 || e.format == VMDK || e.format == QED
+	if e.follow || !mayHaveBacking || !utf8.ValidString(e.path) {
 		return e.path, nil
-	} else if e.format == QCOW2 || e.format == VMDK || e.format == QED {
-		name.Backing = json.RawMessage("null") // even if the header has changed since it was checked
 	}
-	text, err := json.Marshal(name)
-	return "json:" + string(text), err
+	protocol := "file"
+	if e.device {
+		protocol = "host_device"
+	}
+	path, err := json.Marshal(e.path)
+	return fmt.Sprintf(`json:{"file": {"driver": %q, "filename": %s}, "backing": null}`, protocol, path), err
 }
 
 // decoder is the only connection to a qemu-nbd, which exits when that ends.
