@@ -70,7 +70,7 @@ The exit status is 0 when done, 1 on failure or damage, and 2 on wrong usage.`,
 	root.SetVersionTemplate(version.Line("thinbd"))
 	root.AddCommand(newCreateCommand(), newServeCommand(), newAttachCommand(), newDetachCommand(), newStatusCommand(), newCacheCommand(),
 		newListCommand(), newAddCommand(), newSnapshotCommand(), newCloneCommand(), newRollbackCommand(), newRenameCommand(), newDeleteCommand(),
-		newDiffCommand(), newSendCommand(), newReceiveCommand(),
+		newDiffCommand(), newSendCommand(), newReceiveCommand(), newImportCommand(), newExportCommand(),
 		newGrowCommand(), newCapacityCommand(), newInfoCommand(), newCheckCommand(), newVersionCommand())
 	addBuiltins(root)
 	return root
