@@ -16,7 +16,7 @@ func TestQuickRunsPrintEveryTable(t *testing.T) {
 	if testing.Short() {
 		t.Skip("it starts dozens of servers")
 	}
-	for _, tool := range []string{"fio", "qemu-img", "qemu-nbd"} {
+	for _, tool := range []string{"fio", "nbdcopy", "qemu-img", "qemu-nbd"} {
 		if _, err := exec.LookPath(tool); err != nil {
 			t.Skip(err)
 		}
@@ -32,6 +32,7 @@ func TestQuickRunsPrintEveryTable(t *testing.T) {
 	}
 
 	for name, rows := range map[string][]string{
+		"backup": {"Whole command", "Control socket", "nbdcopy", "send to receive, neither served", "thinbd import", "qemu-img convert to raw, -t writeback"},
 		"clones": {
 			"clone-write", "clone-fsync", "clone-fill", "deep-read", "many-disks", "qcow2, an overlay with subclusters",
 			"thinbd, no snapshot", "thinbd, 2 connections to one disk", "qcow2, 2 overlays",

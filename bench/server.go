@@ -169,13 +169,13 @@ func (s *server) cpuTime() (time.Duration, error) {
 }
 
 // peakMemory returns the most bytes that the server has had resident.
-func (s *server) peakMemory() (float64, error) { return s.memoryFigure("VmHWM:") }
+func (s *server) peakMemory() (float64, error) { return memoryFigure(s.cmd.Process.Pid, "VmHWM:") }
 
 // memory returns the bytes that the server has resident now.
-func (s *server) memory() (float64, error) { return s.memoryFigure("VmRSS:") }
+func (s *server) memory() (float64, error) { return memoryFigure(s.cmd.Process.Pid, "VmRSS:") }
 
-func (s *server) memoryFigure(field string) (float64, error) {
-	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", s.cmd.Process.Pid))
+func memoryFigure(pid int, field string) (float64, error) {
+	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", pid))
 	if err != nil {
 		return 0, err
 	}

@@ -81,7 +81,11 @@ func (b *snapshotBench) run(ctx context.Context, names []string) error {
 		b.bigExtents, b.repeats, b.period = minExtents, 2, 2*snapshotGap
 		b.crowdDisks, b.crowdCalls, b.idleClones, b.readers, b.imageLeaves = 10, 10, 10, 4, 200
 	}
+	return b.measureParts(ctx, parts, "Medians of "+count(b.rounds, "round")+"; a longest time is the longest in any round.")
+}
 
+// measureParts prints the table of each part, after a description of the machine and the note.
+func (r *rig) measureParts(ctx context.Context, parts []part, note string) (err error) {
 	tables := make([]*table, len(parts))
 	for i, p := range parts {
 		progress("measuring " + p.name)
@@ -89,7 +93,7 @@ func (b *snapshotBench) run(ctx context.Context, names []string) error {
 			return fmt.Errorf("%s: %w", p.name, err)
 		}
 	}
-	fmt.Printf("%s\n\nMedians of %s; a longest time is the longest in any round.\n", b.describe(ctx, thinbd), count(b.rounds, "round"))
+	fmt.Printf("%s\n\n%s\n", r.describe(ctx, thinbd), note)
 	for _, t := range tables {
 		t.print()
 	}
