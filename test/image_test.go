@@ -55,10 +55,7 @@ func nbdkitURI(t *testing.T, args ...string) string {
 	cmd := command(t, "nbdkit", append([]string{"--foreground", "--unix", socket, "--pidfile", ready}, args...)...)
 	must(t, cmd.Start())
 	t.Cleanup(func() { _ = cmd.Wait() }) // the end of the test has killed it
-	waitFor(t, "nbdkit to listen", func() bool {
-		_, err := os.Stat(ready)
-		return err == nil
-	})
+	waitForFile(t, ready)
 	return "nbd+unix:///?socket=" + socket
 }
 
@@ -104,14 +101,16 @@ func TestImagesGoInAndOutOverNBD(t *testing.T) {
 	})
 }
 
-func TestImagesOverNBDSkipHoles(t *testing.T) {
+func TestImagesOverNBDAndTLSSkipHoles(t *testing.T) {
 	t.Parallel()
-	from, to := serve(t, newPath(t), "--size", "4T"), serveTCP(t, newPath(t), "--size", "4T")
+	p := newPKI(t)
+	from, to := serve(t, newPath(t), "--size", "4T"), serveTCP(t, newPath(t), append(p.serverFlags(), "--size", "4T")...)
 	qemuIO(t, from.export(""), "write -P 7 3T 64k")
 	volume := newPath(t)
 	thinbd(t, "import", volume, "d", from.export(""))
-	thinbd(t, "export", volume, "d", to.uri) // it is blank, and so needs no --force
-	qemuIO(t, to.uri, "read -P 7 3T 64k")
+	thinbd(t, "export", volume, "d", p.uri(to)) // it is blank, and so needs no --force
+	thinbd(t, "import", from.disk, "back", p.uri(to))
+	from.expectContent("back", "read -P 7 3T 64k")
 	if got := listed(t, to.disk, "default").MappedBytes; got != 64<<10 {
 		t.Errorf("the copy has %d bytes mapped", got)
 	}
@@ -205,20 +204,54 @@ func TestUnfinishedImportLeavesNoDisk(t *testing.T) {
 		}
 		failsWith(t, 1, "read at byte 8388608", "import", s.disk, "d", source("echo EIO >&2; exit 1"), "--format", "raw")
 
-		stalled := newPath(t)
-		uri := source("touch '" + stalled + "'; while [ -e '" + stalled + "' ]; do sleep 0.1; done; exit 1")
-		var stderr strings.Builder
-		cmd := command(t, thinbdPath(t), "import", s.disk, "d", uri, "--format", "raw")
-		cmd.Stderr = &stderr
-		must(t, cmd.Start())
-		waitFor(t, "the import to stall", func() bool {
-			_, err := os.Stat(stalled)
-			return err == nil
-		})
-		must(t, cmd.Process.Signal(syscall.SIGINT))
-		if err := cmd.Wait(); cmd.ProcessState.ExitCode() != 1 || !strings.Contains(stderr.String(), "interrupted") {
-			t.Errorf("after Ctrl-C: %v, %q", err, &stderr)
-		}
+		stall, stalled := stallingScript(t)
+		interrupt := startUntil(t, stalled, "import", s.disk, "d", source(stall), "--format", "raw")
+		interrupt("whole or not at all")
 		expectNames(t, s.disk, "default")
+	})
+}
+
+func TestWhatIsBeingExportedCannotBeDeleted(t *testing.T) {
+	t.Parallel()
+	s := serve(t, newPath(t), "--size", "64M")
+	qemuIO(t, s.export(""), "write -P 1 0 32M") // more than all buffers hold
+	stall, stalled := stallingScript(t)
+	uri := nbdkitURI(t, "eval", "get_size=echo 64M", "pread=exit 1", "pwrite="+stall)
+	interrupt := startUntil(t, stalled, "export", s.disk, "default", uri, "--force")
+	failsWith(t, 1, "export", "delete", s.disk, "default")
+	interrupt("a part of the disk")
+	waitFor(t, "the disk to be released", func() bool { return try(t, thinbdPath(t), "delete", s.disk, "default").status == 0 })
+}
+
+// stallingScript returns shell commands that make a file, and then wait until the test has ended.
+func stallingScript(t *testing.T) (script, file string) {
+	file = newPath(t)
+	return "touch '" + file + "'; while [ -e '" + file + "' ]; do sleep 0.1; done; exit 1", file
+}
+
+// startUntil starts thinbd, and returns once file exists. Its result sends a
+// Ctrl-C, and demands a failure that says so and holds outcome.
+func startUntil(t *testing.T, file string, args ...string) (interrupt func(outcome string)) {
+	t.Helper()
+	var stderr strings.Builder
+	cmd := command(t, thinbdPath(t), args...)
+	cmd.Stderr = &stderr
+	must(t, cmd.Start())
+	waitForFile(t, file)
+	return func(outcome string) {
+		t.Helper()
+		must(t, cmd.Process.Signal(syscall.SIGINT))
+		err := cmd.Wait()
+		if said := stderr.String(); cmd.ProcessState.ExitCode() != 1 || !strings.Contains(said, "interrupted") || !strings.Contains(said, outcome) {
+			t.Errorf("after Ctrl-C: %v, %q", err, said)
+		}
+	}
+}
+
+func waitForFile(t *testing.T, path string) {
+	t.Helper()
+	waitFor(t, path+" to appear", func() bool {
+		_, err := os.Stat(path)
+		return err == nil
 	})
 }

@@ -27,7 +27,7 @@ func pipe(ctx context.Context, produce func(context.Context, io.Writer) error, c
 		}
 	default:
 		cancel()
-		<-produced
+		<-produced //nolint:errcheck // it can only echo what consume has said
 	}
 	return err
 }

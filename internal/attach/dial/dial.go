@@ -1,7 +1,7 @@
 // Package dial is the client's side of the NBD handshake. It reads NBD URIs,
 // connects over TCP or a unix socket, with or without TLS, and returns a
 // connection that is ready for requests. Their replies are simple, unless the
-// connection is from [DialSparse].
+// connection is from [Sparse].
 package dial
 
 import (
@@ -37,7 +37,7 @@ type Conn struct {
 	Export Export
 	// MaxPayload is the longest read or write, or 0 if the server did not say.
 	MaxPayload uint32
-	// Allocation is nil unless the connection is from DialSparse, and the server
+	// Allocation is nil unless the connection is from Sparse, and the server
 	// answers NBD_CMD_BLOCK_STATUS. It is then the ID of base:allocation.
 	Allocation *uint32
 }
@@ -66,10 +66,10 @@ func Dial(ctx context.Context, target Target, caller Caller) (*Conn, error) {
 	return connect(ctx, target, handshake{caller: caller})
 }
 
-// DialSparse is Dial for a client that wants to know where the holes are. It asks
+// Sparse is Dial for a client that wants to know where the holes are. It asks
 // for structured replies, and for the meta context base:allocation. The server may
 // grant neither, so the client must read both kinds of reply.
-func DialSparse(ctx context.Context, target Target) (*Conn, error) {
+func Sparse(ctx context.Context, target Target) (*Conn, error) {
 	return connect(ctx, target, handshake{sparse: true})
 }
 

@@ -52,7 +52,7 @@ var errMalformed = errors.New("the server's handshake does not follow the NBD pr
 type handshake struct {
 	conn   net.Conn
 	caller Caller
-	sparse bool // see DialSparse
+	sparse bool // see Sparse
 
 	flags      uint16 // those that both sides know
 	maxPayload uint32

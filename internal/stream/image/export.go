@@ -3,6 +3,7 @@ package image
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"sync"
@@ -65,7 +66,7 @@ func (c *copier) run(ctx context.Context, in *stream.Reader) error {
 	for ctx.Err() == nil {
 		record, err := in.Next()
 		switch {
-		case err == io.EOF: // and no error that wraps it
+		case errors.Is(err, io.EOF):
 			c.skipTo(ctx, c.target.end)
 			return nil
 		case err != nil:

@@ -8,6 +8,7 @@ import (
 	"net"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 
@@ -58,7 +59,7 @@ func TestRawImagesKeepTheirSizeAndLoseTheirZeros(t *testing.T) {
 		must(t, export(t.Context(), t, data, path, func(int64) {}))
 		got, err := os.ReadFile(path)
 		must(t, err)
-		if want := append(contents, make([]byte, max(blockSize-size, 0))...); !bytes.Equal(got, want) {
+		if want := slices.Concat(contents, make([]byte, max(blockSize-size, 0))); !bytes.Equal(got, want) {
 			t.Errorf("%d bytes came back as %d different ones", size, len(got))
 		}
 	}

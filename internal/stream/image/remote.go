@@ -47,7 +47,7 @@ func dialURI(ctx context.Context, uri string) (*remote, error) {
 func dialTarget(ctx context.Context, target dial.Target) (*remote, error) {
 	limited, cancel := context.WithTimeout(ctx, handshakePatience)
 	defer cancel()
-	conn, err := dial.DialSparse(limited, target)
+	conn, err := dial.Sparse(limited, target)
 	if err != nil {
 		return nil, err
 	}
