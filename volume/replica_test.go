@@ -161,7 +161,7 @@ func (r *replication) replicate(snapshot *image) error {
 	}
 
 	// Whatever the receiver said, it has done all or nothing.
-	name := "copy" + snapshot.name[strings.Index(snapshot.name, "@"):]
+	name := "copy" + strings.TrimPrefix(snapshot.name, r.disk.name)
 	if copies, missing := r.replica.List(r.t.Context(), name); missing == nil {
 		originals, listErr := r.List(r.t.Context(), snapshot.name)
 		must(r.t, listErr)
