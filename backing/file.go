@@ -61,7 +61,7 @@ func OpenFile(path string, opts FileOptions) (Device, error) {
 	case errors.Is(err, unix.EBUSY):
 		return nil, errDeviceHeld
 	case errors.Is(err, unix.EINVAL) && opts.Direct:
-		return nil, errors.New("its file system does not support direct I/O")
+		return nil, errNoDirect
 	case err != nil:
 		return nil, withoutPath(err)
 	}

@@ -87,12 +87,23 @@ func loopDevice(t *testing.T, size int64) string {
 // loopDeviceOn keeps the device in a new file at the given path.
 func loopDeviceOn(t *testing.T, file string, size int64) string {
 	t.Helper()
+	must(t, os.WriteFile(file, nil, 0o600))
+	must(t, os.Truncate(file, size))
+	return attachLoop(t, file)
+}
+
+func needLoopDevices(t *testing.T) {
+	t.Helper()
 	if err := unix.Access("/dev/loop-control", unix.W_OK); err != nil {
 		t.Skipf("cannot set up a loop device, which takes root: %v", err)
 	}
-	must(t, os.WriteFile(file, nil, 0o600))
-	must(t, os.Truncate(file, size))
-	device := strings.TrimSpace(run(t, "losetup", "--find", "--show", file))
+}
+
+// attachLoop returns a new block device on a file that exists.
+func attachLoop(t *testing.T, file string, flags ...string) string {
+	t.Helper()
+	needLoopDevices(t)
+	device := strings.TrimSpace(run(t, "losetup", append(flags, "--find", "--show", file)...))
 	t.Cleanup(func() {
 		if out, err := exec.Command("losetup", "--detach", device).CombinedOutput(); err != nil {
 			t.Errorf("detaching %s: %v\n%s", device, err, out)

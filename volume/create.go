@@ -23,7 +23,8 @@ func (o CreateOptions) layout() store.Layout { return store.Layout{Size: o.Size,
 
 // Create makes an empty volume at path. A new file appears whole or not at all.
 // If path already holds data, the error wraps [backing.ErrNotEmpty], and if it is
-// locked or mounted, [backing.ErrInUse] even with Force.
+// locked or mounted, [backing.ErrInUse] even with Force. Nor does Force destroy what
+// another host is writing to: the error is then [backing.ErrOtherHost].
 func Create(path string, opts CreateOptions) error {
 	if err := store.Create(path, opts.layout(), opts.Force); err != nil {
 		return fmt.Errorf("%s: %w", path, err)

@@ -28,6 +28,10 @@ type Options struct {
 	ReadOnly bool
 	// Direct bypasses the host's page cache, for data and metadata.
 	Direct bool
+	// Shared says that other hosts can reach the file. The volume then keeps a mark
+	// that stops a second writer, as it always does on a block device, and so does
+	// every later open. A volume with a mark is always opened as with Direct.
+	Shared bool
 	// DetectZeroes has a write of zeros free the blocks that it covers, as
 	// [Volume.Zero] does, even those from [Volume.Provision].
 	DetectZeroes bool

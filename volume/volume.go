@@ -78,6 +78,9 @@ type Volume struct {
 
 // Open opens the volume at path, and recovers it if it was not closed. Unless it
 // is read-only, it upgrades a volume in format 1, which older releases then refuse.
+//
+// On a block device, and see [Options.Shared], it fails with [backing.ErrOtherHost]
+// while another host writes to the volume. If that host has died, it waits 10 s.
 func Open(path string, opts Options) (*Volume, error) {
 	if err := opts.Validate(); err != nil {
 		return nil, err
@@ -108,13 +111,13 @@ func (v *Volume) openOrClose(dev backing.Device, site store.Site) (*Volume, erro
 		err = v.open(dev, site)
 	}
 	if err != nil {
-		return nil, errors.Join(err, v.closeCache(), v.shared.close(false), dev.Close())
+		return nil, errors.Join(err, v.closeCache(), v.releaseMark(), v.shared.close(false), dev.Close())
 	}
 	return v, nil
 }
 
 func (v *Volume) open(dev backing.Device, site store.Site) (err error) {
-	if v.store, err = store.Open(dev, v.opts.ReadOnly, site); err != nil {
+	if v.store, err = store.Open(dev, v.opts.ReadOnly, v.withMark(site)); err != nil {
 		return err
 	}
 	found := v.store.Findings()
@@ -133,6 +136,9 @@ func (v *Volume) open(dev backing.Device, site store.Site) (err error) {
 		if caveat := v.store.Caveat(); caveat != nil && errors.Is(err, backing.ErrFailed) {
 			return fmt.Errorf("%w; %s, so if the host is full, free space there, or open the volume read-only", err, caveat.Error())
 		}
+		return err
+	}
+	if err := v.placeMark(); err != nil {
 		return err
 	}
 	v.startWatch()
@@ -156,7 +162,7 @@ func (v *Volume) Close() error {
 	if !v.opts.ReadOnly {
 		err = v.finalCheckpoint()
 	}
-	return errors.Join(err, v.closeCache(), v.shared.close(err == nil), v.store.Close())
+	return errors.Join(err, v.closeCache(), v.releaseMark(), v.shared.close(err == nil), v.store.Close())
 }
 
 // enter begins a call, which leave ends.

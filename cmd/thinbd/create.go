@@ -28,6 +28,7 @@ Without, it has none until "thinbd add" makes one.
 
 A file that is not empty, or a device that starts with data, is refused without --force.
 One that a program has locked, as a server does, or a mounted device, is always refused.
+So is a volume that another host is writing to.
 All of a device, up to --capacity, then belongs to the volume: serving it discards what is unused.
 A --size with a fraction, such as 1.1G, is rounded up to whole blocks of 4 KiB.`,
 		Example: `  thinbd create disk.img --size 1T

@@ -58,7 +58,9 @@ func createAndOpen(path string, sizes volumefile.Sizes, options volume.Options) 
 	}
 	created := control.Identify(path)
 	v, err := openToServe(path, options)
-	if err != nil {
+	if errors.Is(err, backing.ErrOtherHost) {
+		return servedVolume{}, err // that host's server has got to it
+	} else if err != nil {
 		return servedVolume{}, errors.Join(err, removeUnused(path, created))
 	}
 	if sizes.Disk.Bytes != sizes.Disk.Unrounded {

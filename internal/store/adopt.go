@@ -37,6 +37,10 @@ type Site struct {
 	Map func(size int) ([]byte, error)
 	// Identity differs for each file or device, and for each boot.
 	Identity string
+	// Shared has a writer keep the mark even in a regular file, from now on.
+	Shared bool
+	// OnWait, if set, hears that Open must watch the mark of a writer elsewhere.
+	OnWait func(holder string)
 }
 
 func (site Site) tail(size int) (*tail, error) {
@@ -137,7 +141,7 @@ func (s *Store) loadTail(t *tail, site Site, from sequence) (to sequence, cause 
 		return 0, identity.Damaged
 	case state == tailNew:
 		return 0, cmp.Or(t.cause(), identity.Damaged) // no client has seen that run
-	case t.run() != s.fixed.Run, gen < low, gen > high, !t.corroborated(s.dev):
+	case t.run() != s.fixed.Run, s.mark.displaced(), gen < low, gen > high, !t.corroborated(s.dev):
 		return 0, identity.Replaced
 	case state == tailQuiet:
 		return from, ""

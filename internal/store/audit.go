@@ -24,7 +24,7 @@ const (
 // NewAudit starts an audit that has seen the store's own blocks.
 func (s *Store) NewAudit() *Audit {
 	s.mu.Lock()
-	own := slices.Concat(s.spaceMapBlocks(), s.reserve.reserved, s.reserve.retired, s.reserve.releasing)
+	own := slices.Concat(s.fixed.Mark.blocks(), s.spaceMapBlocks(), s.reserve.reserved, s.reserve.retired, s.reserve.releasing)
 	s.catalog.each(func(p PBN, _ PageNumber) { own = append(own, p) })
 	s.mu.Unlock()
 	a := &Audit{store: s}

@@ -37,6 +37,7 @@ const (
 	kindBitmap
 	kindCatalogIndex
 	kindCatalogPage
+	kindMark
 )
 
 var kinds = [...]struct{ magic, name string }{
@@ -48,6 +49,7 @@ var kinds = [...]struct{ magic, name string }{
 
 	kindCatalogIndex: {"thinbdCI", "catalog index"},
 	kindCatalogPage:  {"thinbdCP", "catalog page"},
+	kindMark:         {"thinbdMK", "mark"},
 }
 
 func (k blockKind) String() string { return kinds[k].name }

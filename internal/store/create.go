@@ -98,6 +98,17 @@ func overwrite(dev backing.Device, layout Layout, force bool) error {
 	if err != nil {
 		return err
 	}
+	if _, err := layout.superblock(info); err != nil { // before the mark is taken
+		return err
+	}
+	if force {
+		err = evictWriter(dev)
+	} else if device, ok := dev.(sharable); ok && info.Fixed {
+		err = device.BypassCache() // which may remember it as blank
+	}
+	if err != nil {
+		return err
+	}
 	file, ok := dev.(resizable)
 	if info.Fixed || !ok {
 		return Format(dev, layout, force)

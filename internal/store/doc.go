@@ -7,10 +7,12 @@
 //	└───────┴───────┴───────────────┴───────────────────────────────┘
 //
 // docs/format.md has the byte layouts. All I/O goes through a [backing.Device].
+// Two blocks after the log are the mark, which keeps out the writers of other
+// hosts; mark.go has its protocol.
 //
 // # The states of a block
 //
-// Each block after the log is in one of these states. Data goes round on the
+// Each other block after the log is in one of these states. Data goes round on the
 // left, and metadata, which is map pages, the catalog and the space map, on
 // the right. The pages of a deleted map leave as data does, by Retire.
 //

@@ -56,7 +56,8 @@ func (l Layout) superblock(info backing.DeviceInfo) (superblock, error) {
 	if sb.LogSlots == 0 {
 		sb.LogSlots = uint32(min(max(sb.limit(info)/blocksPerLogSlot, 2*minLogSlots), defaultLogSlots))
 	}
-	sb.End = sb.firstFree()
+	sb.Mark = markPlace{sb.firstFree(), sb.firstFree() + 1}
+	sb.End = sb.Mark.Pulse + 1
 	if sb.End+2*PBN(sb.reserve()) > sb.limit(info) {
 		return superblock{}, fmt.Errorf("a log of %d bytes leaves no room for data", l.LogSize)
 	}
@@ -87,15 +88,18 @@ func Format(dev backing.Device, layout Layout, force bool) error {
 	if err := aligned.WriteZeros(dev, 0, sb.firstFree().Offset()); err != nil {
 		return fmt.Errorf("write the log: %w", err)
 	}
+	if err := writeFreeMark(dev, sb.ID, sb.Mark); err != nil {
+		return err
+	}
 	s := newStore(dev, sb, info)
 	s.resetSpace()
 	s.sweepOwed = info.Size > 0
 	// This also ends what XFS has allocated ahead of those writes.
 	if s.host.setLength != nil {
-		if err := s.host.setLength(sb.firstFree().Offset()); err != nil {
+		if err := s.host.setLength(sb.End.Offset()); err != nil {
 			return err
 		}
-		s.length.end = sb.firstFree()
+		s.length.end = sb.End
 	}
 	var state State
 	if layout.Size > 0 {

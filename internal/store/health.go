@@ -1,6 +1,7 @@
 package store
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"sync"
@@ -16,12 +17,12 @@ import (
 type Health struct {
 	NoSpace   error // writes that need space are refused
 	Misplaced error // the path no longer names the file
-	IO        error // the device fails reads or writes
+	IO        error // the device fails reads or writes, or stalls the mark
 }
 
 // Health returns what is wrong now. It reads and writes no block.
 func (s *Store) Health() Health {
-	h := Health{IO: s.faults.current()}
+	h := Health{IO: cmp.Or(s.mark.lapse(), s.faults.current())}
 	if !s.readOnly {
 		h.NoSpace, h.Misplaced = s.noSpace(), s.host.Misplaced()
 	}

@@ -2,6 +2,7 @@ package store
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 
 	"github.com/thinbd/thinbd/backing"
@@ -34,7 +35,24 @@ type Findings struct {
 // Open loads the newest checkpoint and scans the log. The caller then calls
 // Replay and, unless the store is read-only, makes a checkpoint before any
 // other change. A read-only store never writes to dev.
+//
+// If the volume keeps a mark, Open fails with backing.ErrOtherHost while another
+// host's writer is alive, and waits for the mark of a dead one to go stale.
 func Open(dev backing.Device, readOnly bool, site Site) (*Store, error) {
+	m, err := takeMark(dev, readOnly, site)
+	if err != nil {
+		return nil, err
+	}
+	s, err := openMarked(dev, m, readOnly, site)
+	if err != nil {
+		return nil, errors.Join(err, m.release())
+	}
+	s.reportMark()
+	return s, nil
+}
+
+func openMarked(file backing.Device, m *mark, readOnly bool, site Site) (*Store, error) {
+	dev := m.guard(file)
 	if !readOnly {
 		if err := settle(dev, site); err != nil {
 			return nil, err
@@ -53,7 +71,12 @@ func Open(dev backing.Device, readOnly bool, site Site) (*Store, error) {
 		return nil, truncated(info, sb.End)
 	}
 
-	s := newStore(dev, *sb, info)
+	if m != nil && (m.place != sb.Mark || m.own.Volume != sb.ID) {
+		return nil, errReplaced
+	}
+
+	s := newStore(file, *sb, info)
+	s.obey(m)
 	s.readOnly, s.durableGen = readOnly, supers.gen
 	var log logImage
 	if sb.Flags&flagClean == 0 {

@@ -64,12 +64,15 @@ func (sp *space) touch(r Run) {
 	}
 }
 
-// resetSpace leaves nothing used but the superblocks, the log and the catalog.
+// resetSpace leaves nothing used but the superblocks, the log, the mark and the catalog.
 func (s *Store) resetSpace() {
 	groups := groupsBelow(s.fixed.End)
 	s.space.used, s.space.taken, s.space.top = bitset{groups: make([]group, groups)}, bitset{}, 0
 	s.space.homes, s.index, s.reserve = nil, nil, reserve{}
 	s.space.markUsed(Run{0, Blocks(s.fixed.firstFree())})
+	for _, p := range s.fixed.Mark.blocks() {
+		s.space.markUsed(Run{p, 1})
+	}
 	s.catalog.each(func(p PBN, _ PageNumber) {
 		if p < s.fixed.End {
 			s.space.markUsed(Run{p, 1})

@@ -21,6 +21,7 @@ type Store struct {
 	readOnly bool
 	scratch  scratch // the pages that a read-only store's replay changes
 	tail     *tail   // nil without shared memory
+	mark     *mark   // nil if the volume does without
 	found    Findings
 	hollowed bool // the host held less than was in use, even with the log and the reserve
 	wake     chan struct{}
@@ -88,7 +89,7 @@ func newStore(dev backing.Device, sb superblock, info backing.DeviceInfo) *Store
 	return s
 }
 
-// Close closes the device. It writes nothing.
+// Close closes the device. It writes nothing, so ReleaseMark comes first.
 func (s *Store) Close() error { return s.dev.Close() }
 
 // Generation returns the generation of the pages that may be changed in place.

@@ -55,6 +55,7 @@ type superblock struct {
 	_           [3]uint64 // version 1 noted here how far a replay had come
 	Catalog     [maxCatalogIndexes]place
 	Run         RunID // of the open that made this checkpoint
+	Mark        markPlace
 }
 
 // version1Root is the map of the one disk that a volume has in version 1.
@@ -132,6 +133,8 @@ func decodeSuperblock(block []byte, at PBN) (superblock, error) {
 		why = fmt.Sprintf("flags %#x", sb.Flags)
 	case sb.End < sb.firstFree() || sb.End > sb.reach():
 		why = fmt.Sprintf("%d blocks in use", sb.End)
+	case !sb.Mark.within(sb.firstFree(), sb.End):
+		why = fmt.Sprintf("a mark at blocks %d and %d", sb.Mark.Claim, sb.Mark.Pulse)
 	default:
 		return sb, nil
 	}

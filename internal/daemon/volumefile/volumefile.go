@@ -20,6 +20,8 @@ import (
 // SalvageRemedy is what to do with a volume that is too damaged to write to.
 const SalvageRemedy = "serve it with --read-only and copy off the rest, as `thinbd check --help` shows"
 
+const otherHostRemedy = "run the command on that host, or stop that process first"
+
 const brokenLinkRemedy = "it is a symbolic link that leads nowhere, so mend the link or mount what it points to"
 
 // Create makes an empty volume. With force, it destroys what path holds.
@@ -30,6 +32,8 @@ func Create(path string, sizes Sizes, force bool) error {
 		return fmt.Errorf("%w; choose another path, or destroy what it holds with `thinbd create --force`", err)
 	case errors.Is(err, backing.ErrInUse):
 		return InUse(path, err, "choose another path for the new volume")
+	case errors.Is(err, backing.ErrOtherHost):
+		return fmt.Errorf("%w; choose another path, or stop that process first", err)
 	case errors.Is(err, fs.ErrNotExist):
 		return fmt.Errorf("%w; check the path, or make its folder first", err)
 	case errors.Is(err, fs.ErrExist) && isLink(path):
@@ -106,6 +110,8 @@ func WithRemedy(path string, err error) error {
 		remedy = "run thinbd as the owner of the volume and its folder"
 	case errors.Is(err, backing.ErrInUse):
 		return InUse(path, err, stopRemedy)
+	case errors.Is(err, backing.ErrOtherHost):
+		remedy = otherHostRemedy
 	case errors.Is(err, backing.ErrNewerFormat):
 		remedy = "upgrade thinbd"
 	case errors.Is(err, backing.ErrTruncated):

@@ -1,0 +1,285 @@
+package store
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"io"
+	"math/rand/v2"
+	"sync/atomic"
+	"time"
+
+	"github.com/thinbd/thinbd/backing"
+)
+
+// The mark keeps a volume to one writer among hosts that do not see each other's
+// locks. It has two blocks. A writer puts its name in the claim once, and in the
+// pulse every markPeriod. Each pulse gives it a lease, provided that the claim is
+// still its own afterwards.
+//
+// Storage has no compare-and-swap, and any write may be delayed for any time. So
+// each side writes one block and then reads the other: the holder writes the pulse
+// and reads the claim, and a contender writes the claim and reads the pulse. Of two
+// that overlap, at least one sees the other. Time decides only when a holder
+// is given up for dead, and each host measures it on its own clock.
+const (
+	markPeriod = time.Second
+	// leaseTerm is how long a writer may go on after it began its last pulse.
+	leaseTerm = 5 * markPeriod
+	// staleAfter is how long a contender watches a pulse stand still. What it has
+	// beyond leaseTerm is for the holder's last writes to arrive.
+	staleAfter = 2 * leaseTerm
+	// readerPatience is staleAfter for a reader, which can harm nobody.
+	readerPatience = 3 * markPeriod
+	watchPeriod    = markPeriod / 4
+)
+
+var errReplaced = errors.New("another host made or upgraded the volume while it was being opened; try again")
+
+// sharable is a Device from backing.OpenFile, which documents the methods.
+type sharable interface {
+	BypassCache() error
+	Whereabouts() (path, lock string)
+}
+
+// mark is one open's part in that protocol.
+type mark struct {
+	dev      backing.Device // not guarded by the lease
+	place    markPlace
+	readOnly bool
+	own      signature
+	// claim and pulse are as this open last saw them before it took the mark, or
+	// as a reader found them.
+	claim, pulse sighting
+	lease        lease
+	onLoss       atomic.Pointer[func(cause error) error] // hears that the lease has ended
+}
+
+// takeMark obeys the mark of the volume on dev. A writer then holds it, unless
+// the volume has no place for it yet. The mark is nil if the volume does without.
+func takeMark(dev backing.Device, readOnly bool, site Site) (*mark, error) {
+	m, err := findMark(dev, readOnly, site.Shared && !readOnly)
+	if m == nil || m.place == (markPlace{}) {
+		return m, err
+	}
+	return m, m.take(site.OnWait)
+}
+
+// findMark decides whether the volume keeps a mark, and if so turns direct I/O on
+// for all of it. The host's cache would hold what other hosts have since replaced,
+// and would write a stopped writer's changes back whenever it liked.
+func findMark(dev backing.Device, readOnly, shared bool) (*mark, error) {
+	file, ok := dev.(sharable)
+	if !ok && shared {
+		return nil, errors.New("only a file or device from backing.OpenFile can keep a mark")
+	} else if !ok {
+		return nil, nil
+	}
+	info, err := dev.Stat()
+	if err != nil {
+		return nil, err
+	}
+	if !info.Fixed && !shared {
+		if marked, err := fileIsMarked(dev); !marked && (err == nil || readOnly) {
+			return nil, nil
+		} else if err != nil {
+			return nil, err
+		}
+	}
+	if err := file.BypassCache(); err != nil && !readOnly {
+		return nil, fmt.Errorf("%w, which a volume that hosts share needs; move it to one that does", err)
+	}
+	// Without a superblock there is no place, and whoever reads it next says why.
+	supers, _ := readSuperblocks(dev)
+	path, lock := file.Whereabouts()
+	m := &mark{dev: dev, place: supers.newest.Mark, readOnly: readOnly, own: newSignature(supers.newest.ID, path, lock)}
+	if shared {
+		m.own.Flags = markShared
+	}
+	return m, nil
+}
+
+// fileIsMarked reports whether a regular file has been declared shared, or has a
+// writer that sees it as a block device.
+func fileIsMarked(dev backing.Device) (bool, error) {
+	_ = dev.Evict(0, logBase.Offset()) // at worst, the cache answers
+	supers, _ := readSuperblocks(dev)  // as in findMark
+	place := supers.newest.Mark
+	for _, at := range place.blocks() {
+		_ = dev.Evict(at.Offset(), blockSize)
+		switch seen, err := sight(dev, supers.newest.ID, at); {
+		case errors.Is(err, io.ErrUnexpectedEOF):
+			return false, nil // the open refuses a truncated file
+		case err != nil:
+			return false, err
+		case seen.Flags&markShared != 0, at == place.Pulse && seen.fault == nil && seen.Flags&markReleased == 0:
+			return true, nil
+		}
+	}
+	return false, nil
+}
+
+// take waits until the mark is vacant or stale, and begins the lease.
+func (m *mark) take(onWait func(holder string)) error {
+	for {
+		err := m.watch(onWait)
+		if m.readOnly && err != nil && !errors.Is(err, backing.ErrOtherHost) {
+			m.claim.fault = err // an unreadable mark must not keep anyone from saving the data
+			return nil
+		} else if err != nil {
+			return err
+		}
+		began, won := time.Now(), true
+		if !m.readOnly {
+			if won, err = m.contend(); err != nil {
+				return err
+			}
+		}
+		if won {
+			m.startLease(began)
+			return nil
+		}
+		time.Sleep(rand.N(watchPeriod)) // so that two who have both lost do not meet again
+	}
+}
+
+// watch returns once the mark is vacant or stale, and fails if it is alive.
+func (m *mark) watch(onWait func(holder string)) error {
+	patience := staleAfter
+	if m.readOnly {
+		patience = readerPatience
+	}
+	// Only the sleeps count. Storage that stalls these reads stalls the holder too.
+	for waited := time.Duration(0); ; waited += watchPeriod {
+		before := m.pulse.sum
+		var err error
+		if m.pulse, err = m.sight(m.place.Pulse); err != nil {
+			return err
+		}
+		if m.claim, err = m.sight(m.place.Claim); err != nil {
+			return err
+		}
+		switch {
+		case m.vacant():
+			return nil
+		case waited > 0 && m.pulse.sum != before:
+			return fmt.Errorf("%w: %s", backing.ErrOtherHost, m.holder())
+		case waited >= patience:
+			return nil
+		case waited == 0 && onWait != nil:
+			onWait(m.holder().String())
+		}
+		time.Sleep(watchPeriod)
+	}
+}
+
+func (m *mark) sight(at PBN) (sighting, error) { return sight(m.dev, m.own.Volume, at) }
+
+func (m *mark) holder() signature { return cmp.Or(m.pulse.signature, m.claim.signature) }
+
+// vacant reports whether the last writer is known to have ended. Both blocks must
+// say so, since one that has lost the mark may still write one late pulse.
+func (m *mark) vacant() bool {
+	released := m.pulse.Flags&markReleased != 0 && m.claim.fault == nil && m.claim.Writer == m.pulse.Writer
+	return released || m.local(m.claim) && m.local(m.pulse)
+}
+
+// local reports whether a block's writer had the lock that this open has now.
+func (m *mark) local(seen sighting) bool { return m.own.Lock != [32]byte{} && seen.Lock == m.own.Lock }
+
+// displaced reports whether the last writer before this open was somewhere else.
+func (m *mark) displaced() bool { return m != nil && m.claim.Process != 0 && !m.local(m.claim) }
+
+// contend tries to replace the pulse that watch saw last. Of all who try that, at
+// most one wins.
+func (m *mark) contend() (won bool, err error) {
+	// 1. Make sure that these blocks are still the mark, as watching takes long.
+	// A volume that is getting its mark has no superblock yet that says so.
+	supers, err := readSuperblocks(m.dev)
+	if err != nil {
+		return false, err
+	}
+	if sb := &supers.newest; sb.ID != m.own.Volume || sb.Mark != m.place && sb.Mark != (markPlace{}) {
+		return false, errReplaced
+	}
+
+	// 2. Claim it. From now on, no pulse gives the former holder a lease.
+	m.own.Flags |= (m.claim.Flags | m.pulse.Flags) & markShared
+	if err := m.own.write(m.dev, m.place.Claim); err != nil {
+		return false, err
+	}
+
+	// 3. Give way if anyone wrote a pulse before that, since it may have a lease.
+	if pulse, err := m.sight(m.place.Pulse); err != nil || pulse.sum != m.pulse.sum {
+		return false, err
+	}
+
+	// 4. Of those who came this far, only the last to claim can find its claim intact.
+	return m.beat()
+}
+
+// beat writes a pulse, and reports whether the claim was this open's after it.
+func (m *mark) beat() (bool, error) {
+	m.own.Count++
+	if err := m.own.write(m.dev, m.place.Pulse); err != nil {
+		return false, err
+	}
+	claim, err := m.sight(m.place.Claim)
+	return err == nil && claim.Writer == m.own.Writer, err
+}
+
+// renew earns another lease, or says why it has not.
+func (m *mark) renew() error {
+	// 1. Look first, so as not to write to what has become another's.
+	claim, err := m.sight(m.place.Claim)
+	if err != nil {
+		return err
+	}
+	if claim.fault != nil {
+		return fmt.Errorf("something else has overwritten its mark: %w", claim.fault)
+	}
+
+	// 2. Nobody wins while a lease runs, so another's claim is then that of a
+	// contender who came too late. After the lease, it may be a winner's.
+	if claim.Writer != m.own.Writer {
+		taken := fmt.Errorf("another host has taken the volume over: %s", claim.signature)
+		if !m.lease.running() {
+			return taken
+		}
+		if err := m.own.write(m.dev, m.place.Claim); err != nil || !m.lease.running() {
+			return m.lease.end(cmp.Or(err, taken)) // the claim may have replaced a winner's
+		}
+	}
+
+	// 3. If the claim is intact after the pulse, nobody has taken the mark, however
+	// late the pulse is. And whoever is about to will see the pulse, and give way.
+	if intact, err := m.beat(); err != nil || intact {
+		return err
+	}
+	return errors.New("another host is taking the volume over")
+}
+
+// recheck is renew for a reader, which has no way to keep a writer out.
+func (m *mark) recheck() error {
+	pulse, err := m.sight(m.place.Pulse)
+	if err == nil && pulse.sum != m.pulse.sum {
+		return m.lease.end(fmt.Errorf("another host has begun to write to the volume: %s", pulse.signature))
+	}
+	return err
+}
+
+// release lets the next writer start at once. No other I/O may be under way.
+func (m *mark) release() error {
+	if m == nil || !m.lease.stop() || m.readOnly {
+		return nil
+	}
+	m.own.Flags |= markReleased
+	err := m.renew()
+	if err == nil {
+		err = m.dev.Sync()
+	}
+	if err != nil {
+		return fmt.Errorf("release the mark: %w", err)
+	}
+	return nil
+}

@@ -1,0 +1,91 @@
+package store
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/thinbd/thinbd/backing"
+)
+
+// ErrNoRoomForMark says that a volume of an earlier format is too full to be given a mark.
+var ErrNoRoomForMark = errors.New("the volume is too full to be given a mark; free some space and start again")
+
+// obey puts all of the store's I/O under the lease of m, unless that is nil.
+func (s *Store) obey(m *mark) {
+	if m == nil {
+		return
+	}
+	s.mark, s.dev, s.try = m, m.guard(s.dev), nil
+	if setLength := s.host.setLength; setLength != nil {
+		s.host.setLength = func(size int64) error {
+			return m.lease.during(func() error { return setLength(size) })
+		}
+	}
+}
+
+// reportMark has the loss of the mark fail the store, and notes what a reader
+// should know of it. The store's tail must be settled.
+func (s *Store) reportMark() {
+	m := s.mark
+	if m == nil {
+		return
+	}
+	lose := s.lose
+	m.onLoss.Store(&lose)
+	for _, err := range []error{m.claim.fault, m.pulse.fault} {
+		if err != nil {
+			s.found.Harmless = append(s.found.Harmless, fmt.Errorf("the mark is unusable until a writer takes it: %w", err))
+		}
+	}
+}
+
+// ReleaseMark lets the next writer start at once, on any host. No I/O may be under
+// way, and none may follow.
+func (s *Store) ReleaseMark() error { return s.mark.release() }
+
+// PlaceMark gives a volume that has no mark two blocks of the reserve for one, and
+// reports whether it did. The next checkpoint records them. The log must have had
+// no record since the last checkpoint, and the store must not be shared yet.
+func (s *Store) PlaceMark() (placed bool, err error) {
+	if s.readOnly || s.fixed.Mark != (markPlace{}) {
+		return false, nil
+	}
+	place, ok := s.takeMarkPlace()
+	if !ok {
+		return false, ErrNoRoomForMark
+	}
+	if err := writeFreeMark(s.dev, s.fixed.ID, place); err != nil {
+		return false, err
+	}
+	if s.tail != nil { // it must keep no witness of blocks that change behind its back
+		for _, p := range place.blocks() {
+			s.tail.forget(p, p+1)
+		}
+	}
+	if s.mark == nil {
+		return true, nil
+	}
+	s.mark.place = place
+	return true, s.mark.take(nil)
+}
+
+func (s *Store) takeMarkPlace() (place markPlace, ok bool) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if len(s.reserve.reserved)-2 < s.checkpointShare() {
+		return markPlace{}, false
+	}
+	s.reserve.sortReserved() // blocks far up would keep a file long
+	s.fixed.Mark = markPlace{s.reserve.pop(), s.reserve.pop()}
+	return s.fixed.Mark, true
+}
+
+// evictWriter comes before a volume is destroyed. It fails if another host's
+// writer is alive, and otherwise leaves the mark taken, so that none wakes or starts.
+func evictWriter(dev backing.Device) error {
+	m, err := takeMark(dev, false, Site{})
+	if m != nil {
+		m.lease.stop()
+	}
+	return err
+}
