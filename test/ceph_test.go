@@ -13,6 +13,8 @@ func TestCeph(t *testing.T) {
 	c := startCeph(t)
 	t.Run("a volume moves between hosts", c.testFailover)
 	t.Run("a host is fenced", c.testFencing)
+	t.Run("rbd reads our streams", c.testImportDiff)
+	t.Run("we read the streams of rbd", c.testExportDiff)
 }
 
 func (c cluster) testFailover(t *testing.T) {
