@@ -125,8 +125,8 @@ func TestADeviceThatFailsEveryReadIsNotHealthy(t *testing.T) {
 
 		run(t, "xfs_io", "-x", "-c", "shutdown", filepath.Dir(file))
 		try(t, "qemu-io", "--read-only", "--format=raw", s.uri, "-c", request) // a flush would fail the volume
-		waitFor(t, "the log to name the cause", func() bool { return strings.Contains(s.log(), "the host is failing") })
-		awaitHealth(s, "degraded", "input/output error")
+		waitFor(t, "the log to name the cause", func() bool { return strings.Contains(s.log(), "input/output error") })
+		awaitHealth(s, "failed", "input/output error") // as it cannot renew its mark
 	})
 }
 

@@ -204,6 +204,21 @@ func TestAContenderThatComesLateDoesNoHarm(t *testing.T) {
 	})
 }
 
+// A machine that was paused with its clocks stopped finds the same: it has been
+// replaced, and yet its lease seems to run.
+func TestAWriterYieldsToAWinnerEvenDuringItsLease(t *testing.T) {
+	onSharedDevice(t, func(t *testing.T, _ *simdisk.Disk, a, _, _ *sharer) {
+		first := a.mustOpen(t)
+		time.Sleep(time.Minute + time.Millisecond)
+		second := (&sharer{Device: a.Device, name: a.name}).mustOpen(t)
+		time.Sleep(time.Minute)
+		if err := writeAndSync(first, 1); !errors.Is(err, backing.ErrFailed) {
+			t.Errorf("got %v", err)
+		}
+		must(t, writeAndSync(second, 2))
+	})
+}
+
 func TestAWriterThatCannotRenewItsMarkStops(t *testing.T) {
 	onSharedDevice(t, func(t *testing.T, _ *simdisk.Disk, a, _, _ *sharer) {
 		v := a.mustOpen(t)

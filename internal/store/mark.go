@@ -239,15 +239,10 @@ func (m *mark) renew() error {
 		return fmt.Errorf("something else has overwritten its mark: %w", claim.fault)
 	}
 
-	// 2. Nobody wins while a lease runs, so another's claim is then that of a
-	// contender who came too late. After the lease, it may be a winner's.
+	// 2. Another's claim ends the lease, unless it is sure not to be a winner's.
 	if claim.Writer != m.own.Writer {
-		taken := fmt.Errorf("another host has taken the volume over: %s", claim.signature)
-		if !m.lease.running() {
-			return taken
-		}
-		if err := m.own.write(m.dev, m.place.Claim); err != nil || !m.lease.running() {
-			return m.lease.end(cmp.Or(err, taken)) // the claim may have replaced a winner's
+		if err := m.restoreClaim(claim); err != nil {
+			return m.lease.end(err)
 		}
 	}
 
@@ -257,6 +252,20 @@ func (m *mark) renew() error {
 		return err
 	}
 	return errors.New("another host is taking the volume over")
+}
+
+// restoreClaim replaces the claim of a contender who came too late. Nobody wins while
+// a lease runs, so the lease must last until the write has ended. A clock that
+// was stopped would lie about that, but a winner also shows by its pulse.
+func (m *mark) restoreClaim(other sighting) error {
+	taken := fmt.Errorf("another host has taken the volume over: %s", other.signature)
+	if pulse, err := m.sight(m.place.Pulse); err != nil || pulse.Writer == other.Writer || !m.lease.running() {
+		return cmp.Or(err, taken)
+	}
+	if err := m.own.write(m.dev, m.place.Claim); err != nil || !m.lease.running() {
+		return cmp.Or(err, taken)
+	}
+	return nil
 }
 
 // recheck is renew for a reader, which has no way to keep a writer out.
