@@ -37,9 +37,9 @@ func startCeph(t *testing.T) cluster {
 
 func (c cluster) conf() string { return filepath.Join(c.dir, "ceph.conf") }
 
-func (c cluster) rbd(t *testing.T, args ...string) string {
+func (c cluster) rbd(t *testing.T, args ...string) {
 	t.Helper()
-	return run(t, "rbd", append([]string{"--conf", c.conf()}, args...)...)
+	run(t, "rbd", append([]string{"--conf", c.conf()}, args...)...)
 }
 
 // uri is how QEMU's tools name an image.
