@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"sync"
 
 	"github.com/thinbd/thinbd/internal/base/aligned"
 	"github.com/thinbd/thinbd/internal/catalog"
@@ -76,6 +77,9 @@ func (v *Volume) Receive(ctx context.Context, r io.Reader, disk string) (Receive
 	return result, nil
 }
 
+// syncEvery is after how much data a receive starts a sync.
+const syncEvery = 32 << 20
+
 // receipt is one call of Receive.
 type receipt struct {
 	volume      *Volume
@@ -83,6 +87,9 @@ type receipt struct {
 	name        catalog.Name
 	base, draft *Disk // the base is nil for a full stream
 	tidied      *catalog.Job
+
+	unsynced int           // bytes
+	written  chan struct{} // asks for a sync
 }
 
 // prepare opens the base. The caller holds adminMu.
@@ -172,6 +179,17 @@ func (rc *receipt) fill(ctx context.Context) error {
 	if err := rc.draft.Zero(rc.in.Size, rc.draft.size.Load()-rc.in.Size); err != nil {
 		return err
 	}
+	// The medium works while the stream comes in, so little is left for the commit.
+	var syncing sync.WaitGroup
+	rc.written = make(chan struct{}, 1)
+	syncing.Go(func() {
+		for range rc.written {
+			_ = rc.volume.Sync() // if it fails, so does the next write
+		}
+	})
+	defer syncing.Wait()
+	defer close(rc.written)
+
 	buf := aligned.Make(streamPiece)
 	for ctx.Err() == nil {
 		r, err := rc.in.Next()
@@ -200,6 +218,13 @@ func (rc *receipt) copyData(ctx context.Context, r stream.Record, buf []byte) er
 			return err
 		}
 		off += int64(len(p))
+		if rc.unsynced += len(p); rc.unsynced >= syncEvery {
+			select {
+			case rc.written <- struct{}{}:
+			default:
+			}
+			rc.unsynced = 0
+		}
 	}
 	return ctx.Err()
 }

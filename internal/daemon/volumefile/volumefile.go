@@ -74,18 +74,6 @@ func Options(readOnly bool) volume.Options {
 	return options
 }
 
-// Change opens a volume that Peek could read, and calls change. If a reader has
-// the volume, the error holds refusal. A dry run opens it read-only.
-func Change(path string, dryRun bool, refusal string, change func(*volume.Volume) error) error {
-	v, err := Open(path, Options(dryRun))
-	if errors.Is(err, backing.ErrInUse) {
-		return fmt.Errorf("%w (%s under a reader, such as a server with --read-only)", err, refusal)
-	} else if err != nil {
-		return err
-	}
-	return errors.Join(change(v), v.Close())
-}
-
 // Peek reports on a volume without writing to it. Its errors have no remedy yet.
 func Peek(path string) (volume.Stats, error) {
 	v, err := volume.Open(path, Options(true))
