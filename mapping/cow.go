@@ -85,7 +85,7 @@ func (o *op) copy(s *step) error {
 		return err
 	}
 	fresh.page.Lock()
-	fresh.node.splice(0, 0, s.node.records(0, s.node.count()))
+	fresh.node.copyFrom(s.node)
 	fresh.page.Unlock()
 	o.drop(s)
 	s.pbn, s.gen, s.page, s.node = fresh.pbn, fresh.gen, fresh.page, fresh.node

@@ -3,7 +3,7 @@ package mapping
 import "github.com/thinbd/thinbd/backing"
 
 // diffLeaves is about how many leaves one call of Diff reads.
-const diffLeaves = 64
+const diffLeaves = 32
 
 // Diff appends to found the extents and holes that t has within [start, end), where
 // from has something else. A nil from is the empty tree. Nothing may be changing either.
@@ -131,10 +131,8 @@ func (c *cursor) open(r ref) error {
 		c.path = append(c.path, openPage{r, n, 0})
 		return nil
 	}
-	c.extents = c.extents[:0]
-	for i := range n.count() {
-		c.extents = append(c.extents, n.mapping(i))
-	}
+	leaf := n.leaf()
+	c.extents = leaf.appendMappings(c.extents[:0])
 	c.rest, c.leafEnd = c.extents, r.hi
 	c.leaves++
 	return nil

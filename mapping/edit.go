@@ -46,11 +46,11 @@ type edit struct {
 }
 
 // plan works out how a leaf takes target.
-func (t *Tree) plan(leaf node, target Mapping) edit {
+func (t *Tree) plan(leaf *leaf, target Mapping) edit {
 	// The neighbours on both sides are rewritten too, in case they coalesce.
-	ed := edit{target: target, to: leaf.floor(target.End()) + 1}
+	ed := edit{target: target, to: leaf.last(target.End()) + 1}
 	if target.LBN > 0 {
-		ed.from = max(leaf.floor(target.LBN-1), 0)
+		ed.from = max(leaf.last(target.LBN-1), 0)
 	}
 	var before, after Mapping
 	if ed.from < ed.to {
@@ -101,17 +101,17 @@ func (o *op) setInLeaf(e Extent) (edit, error) {
 		if err := o.descend(e.LBN); err != nil {
 			return edit{}, err
 		}
-		leaf := &o.path[0]
-		ed := o.plan(leaf.node, Mapping{clip(e, e.LBN, leaf.hi), o.head.Since})
-		count := leaf.node.count() + ed.growth()
+		leaf := o.path[0].node.leaf()
+		ed := o.plan(&leaf, Mapping{clip(e, e.LBN, o.path[0].hi), o.head.Since})
+		count := leaf.count() + ed.growth()
 		ed.unsettled = count == 0 || ed.growth() < 0 && count < o.minimum(leaf.node)
 		switch {
 		case e.Hole() && !ed.overlaps:
 			return ed, nil
-		case count <= o.forest.leafFanout:
+		case count <= o.forest.leafFanout && leaf.takes(ed.from, ed.to, ed.with[:ed.count]):
 			return ed, o.apply(&ed)
 		}
-		if err := o.split(ed.to == leaf.node.count(), ed.fruitless()); err != nil {
+		if err := o.split(ed.to == leaf.count(), ed.fruitless()); err != nil {
 			return edit{}, err
 		}
 	}
@@ -119,22 +119,19 @@ func (o *op) setInLeaf(e Extent) (edit, error) {
 
 // apply changes the path's leaf and tells the store.
 func (o *op) apply(ed *edit) error {
-	leaf, target := &o.path[0], ed.target
-	if err := o.begin(0, ed.fruitless() && o.shares(leaf.ref)); err != nil {
+	s, target := &o.path[0], ed.target
+	if err := o.begin(0, ed.fruitless() && o.shares(s.ref)); err != nil {
 		return err
 	}
+	leaf := s.node.leaf()
 	for i := ed.from; i < ed.to; i++ {
-		if gone := leaf.node.mapping(i).clip(target.LBN, target.End()); gone.Len > 0 {
+		if gone := leaf.mapping(i).clip(target.LBN, target.End()); gone.Len > 0 {
 			o.letGo(gone)
 		}
 	}
-	records := make([]byte, 0, len(ed.with)*extentSize)
-	for _, e := range ed.with[:ed.count] {
-		records = appendMapping(records, e)
-	}
-	leaf.page.Lock()
-	leaf.node.splice(ed.from, ed.to, records)
-	leaf.page.Unlock()
+	s.page.Lock()
+	leaf.replace(ed.from, ed.to, ed.with[:ed.count])
+	s.page.Unlock()
 
 	o.head.Extents += int64(ed.growth())
 	if !target.Hole() {

@@ -53,7 +53,7 @@ type Forest struct {
 // NewForest returns a forest with no tree.
 func NewForest(o Options) *Forest {
 	f := &Forest{cache: o.Cache, store: o.Store, makeRoom: o.MakeRoom, onLeaf: o.OnLeaf, lastPageID: o.LastPageID}
-	f.leafFanout, f.innerFanout = maxExtents, maxChildren
+	f.leafFanout, f.innerFanout = maxPacked, maxChildren
 	return f
 }
 
@@ -107,9 +107,11 @@ func (f *Forest) noteChange(t *Tree) {
 	f.changed = append(f.changed, t)
 }
 
+// fanout returns how many records a page can have, as it is laid out.
 func (f *Forest) fanout(n node) int {
 	if n.isLeaf() {
-		return f.leafFanout
+		l := n.leaf()
+		return min(l.room(), f.leafFanout)
 	}
 	return f.innerFanout
 }

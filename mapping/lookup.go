@@ -60,15 +60,16 @@ func (t *Tree) TryLookup(lbn LBN, n Blocks) (Mapping, bool) {
 }
 
 // find answers a lookup from the leaf that covers lbn and ends at hi.
-func find(leaf node, hi, lbn LBN, n Blocks) Mapping {
-	i := leaf.floor(lbn)
+func find(page node, hi, lbn LBN, n Blocks) Mapping {
+	leaf := page.leaf()
+	i := leaf.last(lbn)
 	if i >= 0 {
 		if e := leaf.mapping(i); e.End() > lbn {
 			return e.clip(lbn, lbn+LBN(n))
 		}
 	}
 	if i+1 < leaf.count() {
-		hi = leaf.key(i + 1)
+		hi = leaf.start(i + 1)
 	}
 	return hole(lbn, min(n, Blocks(hi-lbn)))
 }

@@ -1,22 +1,32 @@
 package mapping
 
+import (
+	"errors"
+	"slices"
+)
+
+var errLeftAlone = errors.New("the leaf and its sibling do not fit in one")
+
 // minimum returns the count below which a page is underfull.
 func (t *Tree) minimum(n node) int { return max(t.forest.fanout(n)/4, 2) }
 
-// settle rebalances the path to lbn until no page on it is underfull.
+// settle rebalances the path to lbn until no page on it is underfull, but for a leaf that can merge with none.
 func (o *op) settle(lbn LBN) error {
-	for o.head.Height > 0 {
+	for lowest := 0; o.head.Height > 0; {
 		if err := o.descend(lbn); err != nil {
 			return err
 		}
-		level, top := 0, o.head.Height-1
+		top := o.head.Height - 1
+		level := min(lowest, top)
 		for level < top && (o.path[level].node.count() >= o.minimum(o.path[level].node) || o.path[level+1].node.count() == 1) {
 			level++
 		}
 		var err error
 		switch {
 		case level < top:
-			err = o.rebalance(level)
+			if err = o.rebalance(level); errors.Is(err, errLeftAlone) {
+				lowest, err = 1, nil
+			}
 		case top > 0 && o.path[top].node.count() == 1:
 			err = o.collapse()
 		case top == 0 && o.path[0].node.count() == 0:
@@ -53,7 +63,8 @@ func (o *op) collapse() error {
 }
 
 // rebalance merges the path's page at level with a sibling, or evens them out
-// if the result would soon split again.
+// if the result would soon split again. Leaves are not evened out, since their
+// extents may take far more room together than apart.
 func (o *op) rebalance(level int) error {
 	page, parent := &o.path[level], &o.path[level+1]
 	slot := page.slot + 1
@@ -64,11 +75,13 @@ func (o *op) rebalance(level int) error {
 	if err != nil {
 		return err
 	}
+	merging := o.mergeable(page.node, sibling.node)
+	if !merging && level == 0 {
+		return errLeftAlone
+	}
 	if err := o.written(&sibling); err != nil {
 		return err
 	}
-	total := page.node.count() + sibling.node.count()
-	merging := total <= o.forest.fanout(page.node)*3/4 || page.node.count() == 0
 	if err := o.begin(level, !merging && o.shares(sibling.ref)); err != nil {
 		return err
 	}
@@ -83,30 +96,39 @@ func (o *op) rebalance(level int) error {
 	if slot < page.slot {
 		left, right = right, left
 	}
-	seam := left.node.count()
-	shift(left, right, total/2)
-	if seam < total/2 {
-		o.coalesce(left, seam)
-	} else {
-		o.coalesce(right, seam-total/2)
-	}
+	shift(left, right, (left.node.count()+right.node.count())/2)
 	parent.page.Lock()
 	parent.node.setKey(right.slot, right.lo)
 	parent.page.Unlock()
 	return nil
 }
 
+// mergeable reports whether page is empty, or would be at most three quarters full with its sibling's records.
+func (o *op) mergeable(page, sibling node) (ok bool) {
+	ok = page.count()+sibling.count() <= o.forest.fanout(sibling)*3/4
+	if ok && page.isLeaf() {
+		unpacked(func(list []Mapping) { ok = fits(list, 3) }, page, sibling)
+	}
+	return ok || page.count() == 0
+}
+
 // merge has page take over its sibling's records and range.
 func (o *op) merge(page, sibling *step) {
-	at, seam := page.node.count(), page.node.count()
+	left, right, at := page.node, sibling.node, page.node.count()
 	if sibling.slot < page.slot {
-		at, seam = 0, sibling.node.count()
+		left, right, at = right, left, 0
 		page.slot, page.lo = sibling.slot, sibling.lo
 	}
 	page.page.Lock()
-	page.node.splice(at, at, sibling.node.records(0, sibling.node.count()))
+	switch {
+	case page.node.count() == 0:
+		page.node.copyFrom(sibling.node)
+	case page.level > 0:
+		page.node.splice(at, at, sibling.node.records(0, sibling.node.count()))
+	default:
+		unpacked(func(list []Mapping) { page.node.pack(o.coalesce(list, left.count())) }, left, right)
+	}
 	page.page.Unlock()
-	o.coalesce(page, seam)
 
 	parent := &o.path[page.level+1]
 	parent.page.Lock()
@@ -115,18 +137,18 @@ func (o *op) merge(page, sibling *step) {
 	o.drop(sibling)
 }
 
-// coalesce joins extents i-1 and i, which a leaf boundary had kept apart.
-func (o *op) coalesce(s *step, i int) {
-	if s.level > 0 || i == 0 || i == s.node.count() {
-		return
+// coalesce joins extents i-1 and i, which a leaf boundary had kept apart, unless
+// the longer extent would make every record wider than there is room for.
+func (o *op) coalesce(list []Mapping, i int) []Mapping {
+	if i == 0 || i == len(list) || !adjoin(list[i-1], list[i]) {
+		return list
 	}
-	a, b := s.node.mapping(i-1), s.node.mapping(i)
-	if !adjoin(a, b) {
-		return
+	second := list[i]
+	list[i-1].Len += second.Len
+	if list = slices.Delete(list, i, i+1); fits(list, 4) {
+		o.head.Extents--
+		return list
 	}
-	a.Len += b.Len
-	s.page.Lock()
-	s.node.splice(i-1, i+1, appendMapping(make([]byte, 0, extentSize), a))
-	s.page.Unlock()
-	o.head.Extents--
+	list[i-1].Len -= second.Len
+	return slices.Insert(list, i, second)
 }

@@ -10,33 +10,28 @@ import (
 
 // A page's body, after the 16 bytes that belong to Pages:
 //
-//	16           24      26      28      32        40                    4092
-//	┬────────────┬───────┬───────┬───────┬─────────┬─────────────────────┬
-//	│ generation │ level │ count │ flags │ page ID │ records, by LBN ... │
-//	┴────────────┴───────┴───────┴───────┴─────────┴─────────────────────┴
+//	16           24      26      28            32        40                    4092
+//	┬────────────┬───────┬───────┬─────────────┬─────────┬─────────────────────┬
+//	│ generation │ level │ count │ record size │ page ID │ records, by LBN ... │
+//	┴────────────┴───────┴───────┴─────────────┴─────────┴─────────────────────┴
 //
-//	leaf, level 0:  LBN u40, birth's low u24 │ PBN u40, birth's high u24 │ length u32
-//	interior:       LBN u64 │ PBN u64 │ generation u64
+// packing.go has the records of a leaf, which is of level 0. Any other page has a
+// record size of 0, and records like this:
+//
+//	LBN u64 │ PBN u64 │ generation u64
 //
 // A child covers the disk from its record's LBN to the next record's, and no
-// extent crosses such a boundary. The ID stays with a page when it moves. All
-// flags are zero.
+// extent crosses such a boundary. The ID stays with a page when it moves.
 const (
 	generationOffset = 16
 	levelOffset      = 24
 	countOffset      = 26
-	flagsOffset      = 28
+	recordSizeOffset = 28
 	idOffset         = 32
 	recordsOffset    = 40
 	recordsEnd       = backing.BlockSize - 4
 
-	addressBits = 40
-	addressMask = 1<<addressBits - 1
-	birthBits   = 64 - addressBits // in each of two words
-
-	extentSize  = 20
 	childSize   = 24
-	maxExtents  = (recordsEnd - recordsOffset) / extentSize
 	maxChildren = (recordsEnd - recordsOffset) / childSize
 
 	maxExtentLen Blocks = math.MaxUint32
@@ -64,31 +59,20 @@ func (n node) init(level int, gen Generation, id uint64) {
 	le.PutUint64(n[idOffset:], id)
 }
 
-func (n node) recordSize() int {
-	if n.isLeaf() {
-		return extentSize
-	}
-	return childSize
+func (n node) setCount(count int) { le.PutUint16(n[countOffset:], uint16(count)) }
+
+// copyFrom gives n the records of another page of its level.
+func (n node) copyFrom(other node) {
+	copy(n[countOffset:idOffset], other[countOffset:])
+	copy(n[recordsOffset:recordsEnd], other[recordsOffset:])
 }
 
-// records returns the bytes of records i to j.
-func (n node) records(i, j int) []byte {
-	size := n.recordSize()
-	return n[recordsOffset+i*size : recordsOffset+j*size]
-}
-
-func (n node) key(i int) LBN {
-	return LBN(le.Uint64(n[recordsOffset+i*n.recordSize():]) & addressMask)
-}
-
-func (n node) setKey(i int, key LBN) { le.PutUint64(n.records(i, i+1), uint64(key)) }
-
-// floor returns the last record whose key is at most lbn, or -1.
-func (n node) floor(lbn LBN) int {
-	size := n.recordSize()
-	lo, hi := 0, n.count()
+// search returns the last of some records whose key is at most want, or -1. A
+// key is the low bits of a record's first word.
+func search(records []byte, count, size int, mask, want uint64) int {
+	lo, hi := 0, count
 	for lo < hi {
-		if mid := (lo + hi) / 2; LBN(le.Uint64(n[recordsOffset+mid*size:])&addressMask) <= lbn {
+		if mid := int(uint(lo+hi) / 2); le.Uint64(records[mid*size:])&mask <= want {
 			lo = mid + 1
 		} else {
 			hi = mid
@@ -97,29 +81,30 @@ func (n node) floor(lbn LBN) int {
 	return lo - 1
 }
 
+// The methods from here to fault are for an interior page.
+
+// records returns the bytes of records i to j.
+func (n node) records(i, j int) []byte {
+	return n[recordsOffset+i*childSize : recordsOffset+j*childSize]
+}
+
+func (n node) key(i int) LBN { return LBN(le.Uint64(n[recordsOffset+i*childSize:])) }
+
+func (n node) setKey(i int, key LBN) { le.PutUint64(n.records(i, i+1), uint64(key)) }
+
+// floor returns the last record whose key is at most lbn, or -1.
+func (n node) floor(lbn LBN) int {
+	return search(n[recordsOffset:], n.count(), childSize, math.MaxUint64, uint64(lbn))
+}
+
 // splice replaces records i to j with others, which lie outside n.
 func (n node) splice(i, j int, records []byte) {
-	old, added := n.count(), len(records)/n.recordSize()
+	old, added := n.count(), len(records)/childSize
 	count := old - (j - i) + added
 	copy(n.records(i+added, count), n.records(j, old))
 	copy(n.records(i, i+added), records)
 	clear(n.records(count, max(count, old)))
-	le.PutUint16(n[countOffset:], uint16(count))
-}
-
-func (n node) mapping(i int) Mapping {
-	b := n[recordsOffset+i*extentSize:][:extentSize]
-	lbn, pbn := le.Uint64(b), le.Uint64(b[8:])
-	return Mapping{
-		Extent{LBN: LBN(lbn & addressMask), PBN: PBN(pbn & addressMask), Len: Blocks(le.Uint32(b[16:]))},
-		Generation(lbn>>addressBits | pbn>>addressBits<<birthBits),
-	}
-}
-
-func appendMapping(b []byte, m Mapping) []byte {
-	b = le.AppendUint64(b, uint64(m.LBN)|uint64(m.Birth)<<addressBits)
-	b = le.AppendUint64(b, uint64(m.PBN)|uint64(m.Birth)>>birthBits<<addressBits)
-	return le.AppendUint32(b, uint32(m.Len))
+	n.setCount(count)
 }
 
 // child refers to the i-th child of n, to which self refers.
@@ -154,36 +139,29 @@ func (n node) spliceChild(i, j int, r ref) {
 // fault says what is wrong with a page taken by itself, or returns "". Nothing
 // else looks at a page before it has passed. Data must lie in [start, end).
 func (n node) fault(start, end PBN) string {
-	count := n.count()
+	count, size := n.count(), le.Uint32(n[recordSizeOffset:])
 	switch {
 	case n.level() >= maxHeight:
 		return fmt.Sprintf("level %d", n.level())
-	case le.Uint32(n[flagsOffset:]) != 0:
-		return "unknown flags"
-	case recordsOffset+count*n.recordSize() > recordsEnd, count == 0 && !n.isLeaf():
+	case size > columns*maxWidth/8, size > 0 && !n.isLeaf():
+		return fmt.Sprintf("records of %d bytes", size)
+	case n.isLeaf():
+		l := n.leaf()
+		return l.flaw(start, end)
+	case count == 0 || count > maxChildren:
 		return fmt.Sprintf("%d records", count)
 	}
 	var next LBN
 	for i := range count {
-		key := n.key(i)
-		if key < next || key >= MaxLBN {
+		child := n.child(ref{}, i)
+		if child.lo < next || child.lo >= MaxLBN {
 			return fmt.Sprintf("record %d is out of order", i)
-		}
-		if n.isLeaf() {
-			e := n.mapping(i)
-			if e.Len == 0 || e.Birth > n.generation() || e.PBN < start || e.PBN >= end || e.Len > Blocks(end-e.PBN) {
-				return fmt.Sprintf("record %d is impossible: %+v", i, e)
-			}
-			next = e.End()
-			continue
 		}
 		// Otherwise a checkpoint's page could pass for one that may change in place.
-		if child := n.child(ref{}, i); child.gen > n.generation() {
+		if child.gen > n.generation() {
 			return fmt.Sprintf("child %d is younger than its parent", i)
-		} else if child.lo != key {
-			return fmt.Sprintf("record %d is out of order", i)
 		}
-		next = key + 1
+		next = child.lo + 1
 	}
 	return ""
 }

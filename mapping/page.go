@@ -58,7 +58,8 @@ func (r ref) covers(n node) bool {
 	if !n.isLeaf() {
 		return n.key(0) == r.lo && n.key(last) < r.hi
 	}
-	return last < 0 || n.key(0) >= r.lo && n.mapping(last).End() <= r.hi
+	l := n.leaf()
+	return last < 0 || l.start(0) >= r.lo && l.mapping(last).End() <= r.hi
 }
 
 // damaged returns a backing.ErrDamaged that names a page and what is wrong with it.

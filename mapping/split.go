@@ -60,10 +60,20 @@ func (o *op) split(appending, optional bool) error {
 }
 
 // shift moves records between neighbours until the left one has keep of them
-// and the right one at least one. The caller updates the parent.
+// and the right one at least one. Each part must fit. The caller updates the parent.
 func shift(left, right *step, keep int) {
 	left.page.Lock()
 	right.page.Lock()
+	defer left.page.Unlock()
+	defer right.page.Unlock()
+	if left.level == 0 {
+		unpacked(func(list []Mapping) {
+			left.node.pack(list[:keep])
+			right.node.pack(list[keep:])
+			left.hi, right.lo = list[keep].LBN, list[keep].LBN
+		}, left.node, right.node)
+		return
+	}
 	if count := left.node.count(); keep < count {
 		right.node.splice(0, 0, left.node.records(keep, count))
 		left.node.splice(keep, count, nil)
@@ -71,8 +81,6 @@ func shift(left, right *step, keep int) {
 		left.node.splice(count, count, right.node.records(0, keep-count))
 		right.node.splice(0, keep-count, nil)
 	}
-	right.page.Unlock()
-	left.page.Unlock()
 	right.lo = right.node.key(0)
 	left.hi = right.lo
 }

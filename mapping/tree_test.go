@@ -58,7 +58,7 @@ func TestExtentLongerThanARecordHolds(t *testing.T) {
 
 func TestAscendingInsertsFillLeaves(t *testing.T) {
 	r := newRig(t, 0)
-	r.scatter(100 * maxExtents)
+	r.scatter(100 * packedRoom / 3) // the offsets of a leaf take 12 and 11 bits
 	if pages := r.Root().Pages; pages > 115 {
 		t.Errorf("100 leaves' worth of extents take %d pages", pages)
 	}
@@ -157,18 +157,23 @@ func TestAPageFromTheFutureIsDamage(t *testing.T) {
 	}
 }
 
+func withExtents(change func([]Mapping)) func(node) {
+	return func(n node) { unpacked(func(list []Mapping) { change(list); n.pack(list) }, n) }
+}
+
 func TestABadLeafCostsOnlyItsRange(t *testing.T) {
 	for name, spoil := range map[string]func(node){
 		"stale":        func(n node) { n.setGeneration(77) },
 		"wrong level":  func(n node) { le.PutUint16(n[levelOffset:], 200) },
-		"flags":        func(n node) { n[flagsOffset] = 1 },
-		"too many":     func(n node) { le.PutUint16(n[countOffset:], maxExtents+1) },
-		"out of order": func(n node) { n.setKey(1, n.key(0)) },
-		"out of range": func(n node) { n.setKey(0, 0) },
-		"wild PBN":     func(n node) { n.records(0, 1)[12] = 0xff },
-		"unborn":       func(n node) { n.records(0, 1)[15] = 1 },
-		"superblock":   func(n node) { le.PutUint64(n.records(0, 1)[8:], 1) },
-		"no length":    func(n node) { clear(n.records(0, 1)[16:]) },
+		"record size":  func(n node) { n[recordSizeOffset+1] = 1 },
+		"wide column":  func(n node) { n[recordsOffset+7] = 57 },
+		"too many":     func(n node) { n.setCount(maxPacked + 1) },
+		"out of order": withExtents(func(list []Mapping) { list[1].LBN = list[0].LBN }),
+		"out of range": withExtents(func(list []Mapping) { list[0].LBN = 0 }),
+		"wild PBN":     withExtents(func(list []Mapping) { list[0].PBN = 1 << 39 }),
+		"unborn":       withExtents(func(list []Mapping) { list[0].Birth = 1 << 40 }),
+		"superblock":   withExtents(func(list []Mapping) { list[0].PBN = 1 }),
+		"no length":    withExtents(func(list []Mapping) { list[0].Len = 0 }),
 	} {
 		t.Run(name, func(t *testing.T) {
 			r := newRig(t, 8)

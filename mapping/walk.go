@@ -56,10 +56,11 @@ func (t *Tree) walk(r ref, v Visitor, copies []byte) error {
 		v.Fault(fault)
 		clear(n)
 	}
+	leaf := n.leaf()
 	for i := range n.count() {
 		var err error
 		if n.isLeaf() {
-			err = v.Extent(n.mapping(i))
+			err = v.Extent(leaf.mapping(i))
 		} else {
 			err = t.walk(n.child(r, i), v, copies[backing.BlockSize:])
 		}
