@@ -24,6 +24,9 @@ type Options struct {
 	// MakeRoom, if set, is called when the store has answered a change with
 	// [ErrNoRoom]. The tree holds nothing meanwhile, and tries again unless it fails.
 	MakeRoom func(Change) error
+	// LeafExtents, if it is 8 or more, is the most extents in a leaf. That makes a
+	// small tree behave like a large one.
+	LeafExtents int
 	// OnLeaf, if set, hears of each [LeafAccess].
 	OnLeaf func(LeafAccess)
 }
@@ -54,6 +57,9 @@ type Forest struct {
 func NewForest(o Options) *Forest {
 	f := &Forest{cache: o.Cache, store: o.Store, makeRoom: o.MakeRoom, onLeaf: o.OnLeaf, lastPageID: o.LastPageID}
 	f.leafFanout, f.innerFanout = maxPacked, maxChildren
+	if o.LeafExtents >= 8 {
+		f.leafFanout = min(o.LeafExtents, maxPacked)
+	}
 	return f
 }
 

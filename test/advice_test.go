@@ -48,7 +48,7 @@ func TestAdviceEndsInACommandThatWorks(t *testing.T) {
 }
 
 func TestAdviceForASmallMapJustHoldsIt(t *testing.T) {
-	disk, from := fragmentedVolume(t, 4*gib, 2800*kib)
+	disk, from := fragmentedVolume(t, 8*gib, 2800*kib)
 	s := serve(t, disk)
 	readAll := func() (misses int64) {
 		before := status(t, disk).Cache.Misses

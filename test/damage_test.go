@@ -10,7 +10,7 @@ import (
 )
 
 const (
-	patternedSize = 8 * mib
+	patternedSize = 32 * mib
 	salvageAdvice = "serve it with --read-only and copy off the rest, as `thinbd check --help` shows"
 )
 
@@ -18,7 +18,7 @@ const (
 func servePatterned(t *testing.T) (*server, blockModel, rawVolume) {
 	t.Helper()
 	s, model := serve(t, newPath(t), "--size", fmt.Sprint(patternedSize), "--log-format", "json"), blockModel{}
-	model.write(s, everyOther(mib, 600))
+	model.write(s, everyOther(mib, 2800))
 	s.restart()
 	return s, model, rawVolume{t, s.disk}
 }

@@ -5,6 +5,8 @@ import (
 	"hash/crc32"
 	"os"
 	"testing"
+
+	"github.com/thinbd/thinbd/internal/testing/rawleaf"
 )
 
 // rawVolume finds and alters the metadata of a stopped volume, by the layouts
@@ -76,7 +78,7 @@ func (v rawVolume) secondLeaf() leafPage {
 }
 
 // firstData returns the block that holds the start of a leaf's first extent.
-func (v rawVolume) firstData(l leafPage) int64 { return v.field(l.pbn, 40+8) & (1<<40 - 1) }
+func (v rawVolume) firstData(l leafPage) int64 { return int64(rawleaf.Read(v.read(l.pbn))[0].PBN) }
 
 func (v rawVolume) spaceIndex() int64  { return v.field(0, 104) }
 func (v rawVolume) firstBitmap() int64 { return v.field(v.spaceIndex(), 32) }

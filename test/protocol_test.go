@@ -7,6 +7,8 @@ import (
 	"slices"
 	"strings"
 	"testing"
+
+	"github.com/thinbd/thinbd/internal/testing/rawleaf"
 )
 
 //go:embed protocol_errors.py
@@ -48,7 +50,7 @@ func TestLibnbdGetsEachError(t *testing.T) {
 			if !bytes.HasPrefix(b, []byte("thinbdMP")) || le.Uint16(b[24:]) != 0 {
 				return
 			}
-			if n := int(le.Uint16(b[26:])); n > 0 && int64(le.Uint64(b[40+20*(n-1):])) == gib/blockSize-2 {
+			if e := rawleaf.Read(b); len(e) > 0 && int64(e[len(e)-1].LBN) == gib/blockSize-2 {
 				b[100] ^= 1
 			}
 		})

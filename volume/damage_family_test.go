@@ -10,6 +10,7 @@ import (
 
 	"github.com/thinbd/thinbd/backing"
 	"github.com/thinbd/thinbd/internal/store"
+	"github.com/thinbd/thinbd/internal/testing/rawleaf"
 	"github.com/thinbd/thinbd/internal/testing/simdisk"
 	"github.com/thinbd/thinbd/mapping"
 )
@@ -163,8 +164,10 @@ func TestTheCheckerVerifiesSharing(t *testing.T) {
 	r := newFamily(t)
 	own := r.leafOf("clone", 0)
 	must(t, r.Close())
-	le := binary.LittleEndian
-	const first, sixtieth = 40, 40 + 60*20 // extents of the clone's own, and shared
+	const first, sixtieth = 0, 60 // extents of the clone's own, and shared
+	edit := func(change func([]rawleaf.Extent)) func(specimen) {
+		return func(s specimen) { s.forge(own, func(b []byte) { rawleaf.Edit(b, change) }) }
+	}
 	bump := func(offset int) func(specimen) {
 		return func(s specimen) {
 			for _, at := range s.blocks(catalogPageMagic) {
@@ -173,10 +176,8 @@ func TestTheCheckerVerifiesSharing(t *testing.T) {
 		}
 	}
 	for detail, forge := range map[string]func(specimen){
-		"its origin lacks it": func(s specimen) { s.forge(own, func(b []byte) { clear(b[first+5 : first+8]) }) },
-		"another owner": func(s specimen) {
-			s.forge(own, func(b []byte) { le.PutUint16(b[sixtieth+5:], le.Uint16(b[first+5:])) })
-		},
+		"its origin lacks it":    edit(func(e []rawleaf.Extent) { e[first].Birth = 0 }),
+		"another owner":          edit(func(e []rawleaf.Extent) { e[sixtieth].Birth = e[first].Birth }),
 		"its own data and pages": bump(addedOffset),
 		"that its origin added":  bump(droppedOffset),
 	} {

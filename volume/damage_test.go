@@ -11,6 +11,7 @@ import (
 
 	"github.com/thinbd/thinbd/backing"
 	"github.com/thinbd/thinbd/internal/store"
+	"github.com/thinbd/thinbd/internal/testing/rawleaf"
 	"github.com/thinbd/thinbd/internal/testing/seed"
 	"github.com/thinbd/thinbd/internal/testing/simdisk"
 )
@@ -205,8 +206,8 @@ func TestCheckerVerdicts(t *testing.T) {
 	var leaf, data store.PBN
 	for _, at := range sound.blocks(pageMagic) {
 		sound.disk.Edit(at, func(b []byte) {
-			if b[24] == 0 && le.Uint64(b[40:]) == 0 {
-				leaf, data = at, store.PBN(le.Uint64(b[48:]))
+			if b[24] == 0 && rawleaf.Read(b)[0].LBN == 0 {
+				leaf, data = at, store.PBN(rawleaf.Read(b)[0].PBN)
 			}
 		})
 	}
@@ -219,7 +220,7 @@ func TestCheckerVerdicts(t *testing.T) {
 		length  int64
 	}{
 		"owned twice": {func(s specimen) {
-			s.forge(leaf, func(b []byte) { le.PutUint64(b[68:], uint64(data)) })
+			s.forge(leaf, func(b []byte) { rawleaf.Edit(b, func(e []rawleaf.Extent) { e[1].PBN = e[0].PBN }) })
 		}, "another owner", true, blockSize},
 		"marked free": {func(s specimen) {
 			s.forge(newest(bitmapMagic), func(b []byte) { b[store.BodyStart+data/8] &^= 1 << (data % 8) })

@@ -28,8 +28,12 @@ func must(t failer, err error) {
 	}
 }
 
+// smallLeaves lets a map of a few thousand extents have many pages.
+const smallLeaves = 200
+
 func smallCache() Options {
 	opts := DefaultOptions()
+	opts.leafExtents = smallLeaves
 	opts.CacheSize, opts.CacheMax = MinCacheSize, 4*MinCacheSize
 	return opts
 }

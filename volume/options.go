@@ -55,6 +55,8 @@ type Options struct {
 	// recovery on. Requests call it side by side and with the map locked, so it
 	// must neither wait nor use the volume.
 	OnLeafAccess func(LeafAccess)
+
+	leafExtents int // as in package mapping, for tests
 }
 
 // DefaultOptions returns a cache of 64 MiB that may grow to the machine's

@@ -35,6 +35,7 @@ var powerCutScenarios = []weighted{
 	{scenario{name: "at capacity", blocks: 1024, capacity: 2600 << 10, cachePages: 10}, 15},
 	{scenario{name: "full host", blocks: 1024, quota: 64 << 10, cachePages: 10}, 15},
 	{scenario{name: "map beyond the cache", blocks: 6000, cachePages: 10}, 14},
+	{scenario{name: "full leaves", blocks: 8000, cachePages: 10, fullLeaves: true}, 5},
 	{scenario{name: "map beyond the smallest real cache", blocks: 30000, cachePages: MinCacheSize / blockSize}, 1},
 }
 

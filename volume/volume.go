@@ -126,6 +126,7 @@ func (v *Volume) open(dev backing.Device, site store.Site) (err error) {
 	}
 	v.forest = mapping.NewForest(mapping.Options{
 		Cache: v.cache, Store: v.store, LastPageID: found.LastPageID, MakeRoom: v.makeRoom, OnLeaf: v.opts.leafObserver(),
+		LeafExtents: v.opts.leafExtents,
 	})
 	if v.catalog, err = catalog.Load(v.forest, v.store.TakeCatalog(), found); err != nil {
 		return err

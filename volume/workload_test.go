@@ -22,6 +22,7 @@ type scenario struct {
 	capacity   int64
 	quota      int64 // host space beyond what the volume holds at the start
 	cachePages int
+	fullLeaves bool // or else small ones
 	manyDisks  bool // the load also takes snapshots, clones, rolls back, renames and deletes
 }
 
@@ -81,6 +82,9 @@ func (w world) open(hook simdisk.Hook, readOnly bool) (*Volume, error) {
 	opts := DefaultOptions()
 	opts.CacheSize, opts.CacheMax = int64(w.cachePages)*blockSize, 2*int64(w.cachePages)*blockSize
 	opts.DirtyAge, opts.ReadOnly = 5*time.Millisecond, readOnly
+	if !w.fullLeaves {
+		opts.leafExtents = smallLeaves
+	}
 	v := &Volume{opts: opts}
 	if err := v.open(w.sim.Open().SetHook(hook), w.machine.site()); err != nil {
 		return nil, errors.Join(err, v.closeCache())
