@@ -1,7 +1,6 @@
 package volume
 
 import (
-	"encoding/binary"
 	"errors"
 	"math/rand/v2"
 	"slices"
@@ -13,6 +12,7 @@ import (
 
 	"github.com/thinbd/thinbd/internal/store"
 	"github.com/thinbd/thinbd/internal/testing/seed"
+	"github.com/thinbd/thinbd/internal/testing/rawleaf"
 	"github.com/thinbd/thinbd/internal/testing/simdisk"
 	"github.com/thinbd/thinbd/mapping"
 )
@@ -246,7 +246,7 @@ func TestAPageThatTheReplayCouldNotReadStaysLost(t *testing.T) {
 	var firstLeaves []store.PBN
 	for _, at := range s.blocks(pageMagic) {
 		s.disk.Edit(at, func(b []byte) {
-			if b[24] == 0 && binary.LittleEndian.Uint64(b[40:]) == 0 {
+			if b[24] == 0 && rawleaf.Read(b)[0].LBN == 0 {
 				firstLeaves = append(firstLeaves, at)
 			}
 		})
