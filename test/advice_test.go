@@ -22,7 +22,10 @@ type cacheAdvice struct {
 }
 
 func TestAdviceEndsInACommandThatWorks(t *testing.T) {
-	s := serve(t, shortPath(t), "--size", "1G", "--cache", "256K")
+	disk, from := fragmentedVolume(t, gib, 340*kib)
+	short := shortPath(t)
+	must(t, os.Rename(disk, short))
+	s := serve(t, short, "--cache", "256K")
 	advise := func() cacheAdvice {
 		return runJSON[cacheAdvice](t, thinbdPath(t), "cache", "advise", s.disk, "--json")
 	}
@@ -30,9 +33,7 @@ func TestAdviceEndsInACommandThatWorks(t *testing.T) {
 		t.Errorf("before any load:\n%s", out)
 	}
 
-	// These make a map of between 256K and 512K.
-	fio(t, s.uri, "--rw=randwrite", "--bs=4k", "--size=52m", "--iodepth=16")
-	fio(t, s.uri, "--rw=randread", "--bs=4k", "--size=52m", "--io_size=160m", "--norandommap", "--iodepth=16")
+	fio(t, s.uri, "--rw=randread", "--bs=4k", fmt.Sprint("--offset=", from), "--io_size=160m", "--norandommap", "--iodepth=16")
 	a := advise()
 	if len(a.Curve) < 4 || a.Curve[0].MissRatio < 0.1 || a.Curve[1].MissRatio != 0 ||
 		a.RecommendedBytes != a.Curve[1].SizeBytes || a.RecommendedBytes > 512*kib {

@@ -127,10 +127,10 @@ func TestADamagedLeafThatTheLogTouchesOpensOnlyReadOnly(t *testing.T) {
 func TestALogDamagedInItsMiddleOpensOnlyReadOnly(t *testing.T) {
 	t.Parallel()
 	s, model, raw := servePatterned(t)
-	model.write(s, []int64{7 * mib})
+	model.write(s, []int64{30 * mib})
 	first := maps.Clone(model)
-	model.write(s, []int64{7*mib + 2*blockSize})
-	model.write(s, []int64{7*mib + 4*blockSize})
+	model.write(s, []int64{30*mib + 2*blockSize})
+	model.write(s, []int64{30*mib + 4*blockSize})
 	s.kill()
 	second := raw.logBlock(1)
 	raw.flip(second, "thinbdLG")
