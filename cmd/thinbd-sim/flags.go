@@ -33,7 +33,9 @@ func (f *flags) register(set *pflag.FlagSet) {
 	set.SortFlags = false
 	set.StringVar(&f.Trace.Format, "format", "", "read traces as this `FORMAT`: "+strings.Join(trace.Formats(), ", ")+" (default: detect)")
 	set.IntVar(&f.Trace.Column, "column", 0, "take block numbers from column `N` of delimited text, counting from 1 (default: detect)")
-	set.Uint64Var(&f.Fanout, "fanout", sim.DefaultFanout, "divide block numbers by `N`; 1 is the data trace, and the default for thinbd's own traces")
+	set.StringVar((*string)(&f.Trace.Unit), "unit", "", "the `UNIT` that the column counts: bytes, sectors of 512 bytes, or blocks of 4 KiB (default: detect)")
+	set.StringVar(&f.Trace.Device, "device", "", "replay only the requests for the device with this `NAME` in the trace (default: all, kept apart)")
+	set.Uint64Var(&f.Fanout, "fanout", sim.DefaultFanout, "divide block numbers by `N`; 1 is the data trace, and the default for thinbd's own traces and text keys")
 	set.StringSliceVar(&f.sizes, "sizes", []string{"0.005", "0.01", "0.05", "0.1"}, "`LIST` of cache sizes: below 1 a fraction of the distinct keys, else entries")
 	set.StringSliceVar(&f.policies, "policies", sim.Policies(), "`LIST` of policies")
 	set.BoolVar(&f.json, "json", false, "print one JSON array")
@@ -55,6 +57,8 @@ func (f *flags) check(set *pflag.FlagSet) error {
 		return fmt.Errorf("--format %q is unknown: choose from %s", f.Trace.Format, strings.Join(trace.Formats(), ", "))
 	case set.Changed("column") && f.Trace.Column < 1:
 		return fmt.Errorf("--column %d must be at least 1", f.Trace.Column)
+	case set.Changed("device") && f.Trace.Device == "":
+		return errors.New("--device is empty: give a device's name, or leave the flag out")
 	case f.Fanout == 0:
 		return errors.New("--fanout 0 must be at least 1")
 	case f.json && f.csv:
@@ -69,6 +73,7 @@ func (f *flags) check(set *pflag.FlagSet) error {
 
 func (f *flags) config(set *pflag.FlagSet) (sim.Config, error) {
 	f.Trace.Format = formatNamed(f.Trace.Format)
+	f.Trace.Unit = trace.Unit(strings.ToLower(string(f.Trace.Unit)))
 	c := f.Config
 	c.RaiseSizes = !set.Changed("sizes")
 	if !set.Changed("fanout") {
@@ -79,6 +84,7 @@ func (f *flags) config(set *pflag.FlagSet) (sim.Config, error) {
 	}
 	err := errors.Join(
 		f.check(set),
+		f.Trace.Unit.Validate(),
 		parseList(&c.Sizes, "--sizes", f.sizes, sim.ParseSize),
 		parseList(&c.Policies, "--policies", f.policies, func(name string) (string, error) { return name, nil }),
 		parseList(&c.WindowPercents, "--window", f.windows, parseWindow),

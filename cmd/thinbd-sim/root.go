@@ -67,6 +67,7 @@ The exit status is 0 when done, 1 on failure, and 2 on wrong usage.`,
   thinbd-sim P3.lis.zst --fanout 1 --sizes 1000,0.1 --policies clock2q+,arc --json
   thinbd-sim P3.lis.zst P6.lis.zst --sizes 0.01,0.03,0.1,0.3 --plot curves.svg
   thinbd-sim P3.lis.zst --policies clock2q+,s3fifo --sizes 0.1 --moves --reuse
+  thinbd-sim requests.csv --column 3 --unit bytes --device 7
   cut -f2 requests.tsv | thinbd-sim - --policies clock2q+ --window 10,30,50`,
 		Version:           version.Number(),
 		SilenceErrors:     true,

@@ -177,6 +177,9 @@ func TestErrors(t *testing.T) {
 		{"- --nonsense", exitUsage, "--nonsense"},
 		{"- --format nonsense", exitUsage, "choose from"},
 		{"- --column 0", exitUsage, "--column 0"},
+		{"- --unit pages", exitUsage, "choose from bytes, sectors, blocks"},
+		{"- --device=", exitUsage, "--device is empty"},
+		{"- --device 1", exitFailed, "names no devices"},
 		{"- --fanout 0", exitUsage, "--fanout 0"},
 		{"- --policies mru", exitUsage, `unknown policy "mru"`},
 		{"- --policies=", exitUsage, "one policy"},
@@ -218,6 +221,28 @@ func TestOwnTraceHasLeavesAndMayBeIncomplete(t *testing.T) {
 	expectIn(t, stdout, "3 requests, 2 distinct keys at fanout 1\n")
 	expectIn(t, strings.Join(strings.Fields(stdout), " "), "hand skips clock2q+ dirty 10 1 0 0 0")
 	expectIn(t, stderr, "lacks 7 accesses", "line 6")
+}
+
+func TestDevicesUnitsAndTextKeys(t *testing.T) {
+	t.Chdir(t.TempDir())
+	write(t, "disks", "1 0 100000 8 1\n2 1 100000 8 1\n3 1 100001 8 1\n")
+	write(t, "offsets", "time,offset\n1,0\n2,4096\n3,102400\n")
+	write(t, "names", "0,q:a:1b,10,120,3,get,0\n0,q:a:1c,10,120,3,get,0\n")
+	write(t, "lost", "Timestamp,Response,IOType,LUN,Offset,Size\n1.5,,,0,0,512\n2.5,0.1,R,0,0,512\n")
+	for line, want := range map[string]string{
+		"disks":                "3 requests, 2 distinct keys at fanout 200\n",
+		"disks --device 1":     "2 requests, 1 distinct keys at fanout 200\n",
+		"offsets --unit Bytes": "3 requests, 2 distinct keys at fanout 200\n",
+		"names":                "2 requests, 2 distinct keys at fanout 1\n",
+		"names --fanout 50":    "the fanout is 1 and not 50",
+		"lost":                 "left out 1 requests",
+	} {
+		status, stdout, stderr := execute(line)
+		if status != exitOK {
+			t.Errorf("%s: status %d: %s", line, status, stderr)
+		}
+		expectIn(t, stdout+stderr, want)
+	}
 }
 
 func TestHelpHasAnExample(t *testing.T) {

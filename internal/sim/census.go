@@ -19,11 +19,35 @@ type census struct {
 	fanout   uint64
 	requests uint64
 	digest   digest
-	ids      map[uint64]keyID
+	ids      keyTable
 	// nextUse has, for each request, the number of the next one for the same key.
 	// It is kept only if needed, since it alone grows with the trace's length.
 	nextUse []uint32
 	lastUse []uint32 // by key
+}
+
+// keyTable numbers the distinct keys of all devices from 0.
+type keyTable struct {
+	byDevice []map[uint64]keyID
+	count    int
+}
+
+func (t *keyTable) find(device uint32, key uint64) (keyID, bool) {
+	if int(device) >= len(t.byDevice) {
+		return 0, false
+	}
+	id, known := t.byDevice[device][key]
+	return id, known
+}
+
+func (t *keyTable) add(device uint32, key uint64) keyID {
+	for int(device) >= len(t.byDevice) {
+		t.byDevice = append(t.byDevice, map[uint64]keyID{})
+	}
+	id := keyID(t.count)
+	t.byDevice[device][key] = id
+	t.count++
+	return id
 }
 
 // digest is an FNV-style hash of a run of keys, to tell that both passes read the same.
@@ -38,10 +62,15 @@ func takeCensus(src io.Reader, c Config) (*census, error) {
 	}
 	defer r.Close()
 	info := r.Info()
-	keys := &census{fanout: c.Fanout, ids: map[uint64]keyID{}}
+	keys := &census{fanout: c.Fanout}
 	switch {
 	case c.Dirty != nil && (!info.HasTimes || !info.HasWrites):
 		return nil, fmt.Errorf("--dirty needs a trace that has times and tells writes from reads; this one (format %s) does not", info.Format)
+	case info.TextKeys:
+		keys.fanout = 1
+		if c.Fanout > 1 {
+			keys.warnings = append(keys.warnings, fmt.Sprintf("the keys are text, so the fanout is 1 and not %d", c.Fanout))
+		}
 	case c.Fanout == 0 && info.Leaves:
 		keys.fanout = 1
 	case c.Fanout == 0:
@@ -57,7 +86,7 @@ func takeCensus(src io.Reader, c Config) (*census, error) {
 			break
 		}
 		if err == nil {
-			err = keys.add(req.Key/keys.fanout, needsFuture)
+			err = keys.add(req.Device, req.Key/keys.fanout, needsFuture)
 		}
 		if err != nil {
 			return nil, err
@@ -72,18 +101,20 @@ func takeCensus(src io.Reader, c Config) (*census, error) {
 	if dropped := r.Info().Dropped; dropped > 0 {
 		keys.warnings = append(keys.warnings, fmt.Sprintf("the trace lacks %d accesses that its recorder dropped", dropped))
 	}
+	if n := r.Info().Unanswered; n > 0 {
+		keys.warnings = append(keys.warnings, fmt.Sprintf("left out %d requests that the trace marks as unanswered", n))
+	}
 	keys.lastUse = nil
 	return keys, nil
 }
 
-func (c *census) add(key uint64, needsFuture bool) error {
-	id, known := c.ids[key]
+func (c *census) add(device uint32, key uint64, needsFuture bool) error {
+	id, known := c.ids.find(device, key)
 	if !known {
-		if len(c.ids) == maxEntries {
+		if c.ids.count == maxEntries {
 			return fmt.Errorf("the trace has more than %d distinct keys: raise --fanout", maxEntries)
 		}
-		id = keyID(len(c.ids))
-		c.ids[key] = id
+		id = c.ids.add(device, key)
 	}
 	c.digest.add(id)
 	now := c.requests

@@ -21,6 +21,7 @@ const (
 type Config struct {
 	Trace trace.Options
 	// Fanout divides each key. Zero means DefaultFanout, or 1 for a trace of leaves.
+	// Text keys are never divided.
 	Fanout   uint64
 	Sizes    []Size
 	Policies []string

@@ -12,7 +12,7 @@ type reuseMeter struct {
 }
 
 func newReuseMeter(c *census) *reuseMeter {
-	m := &reuseMeter{nextUse: c.nextUse, upcoming: make([]uint32, len(c.ids))}
+	m := &reuseMeter{nextUse: c.nextUse, upcoming: make([]uint32, c.ids.count)}
 	for i := range reuseBucketOf(uint32(c.requests)) + 1 {
 		m.buckets = append(m.buckets, ReuseBucket{Below: new(uint64(4) << (2 * i))})
 	}

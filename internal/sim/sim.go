@@ -82,7 +82,7 @@ func (e *experiment) open() error {
 			least = max(least, k.minEntries)
 		}
 	}
-	footprint, opened := len(e.keys.ids), map[int]bool{}
+	footprint, opened := e.keys.ids.count, map[int]bool{}
 	for _, size := range e.Sizes {
 		s := setup{entries: max(size.entries(footprint), least), footprint: footprint, nextUse: e.keys.nextUse}
 		if opened[s.entries] {
@@ -154,7 +154,7 @@ func (e *experiment) read(r *trace.Reader, batch []request) error {
 		} else if err != nil {
 			return err
 		}
-		id, known := e.keys.ids[req.Key/e.keys.fanout]
+		id, known := e.keys.ids.find(req.Device, req.Key/e.keys.fanout)
 		if !known {
 			return errChanged
 		}
@@ -201,7 +201,7 @@ func (e *experiment) report() Report {
 	}
 	return Report{
 		Fanout: e.keys.fanout, Requests: e.keys.requests,
-		Footprint: len(e.keys.ids), Warnings: e.keys.warnings, Results: results,
+		Footprint: e.keys.ids.count, Warnings: e.keys.warnings, Results: results,
 	}
 }
 

@@ -43,7 +43,7 @@ func detectBlkparse(sample []line) (*textTrace, error) {
 	// to leave any of these out.
 	for _, f.action = range []byte("QDC") {
 		if seen[f.action] {
-			return &textTrace{formatBlkparse, f, from, time.Nanosecond, true}, nil
+			return &textTrace{name: formatBlkparse, format: f, from: from, tick: time.Nanosecond, hasWrites: true, hasDevices: true}, nil
 		}
 	}
 	return nil, nil
@@ -76,6 +76,7 @@ type blkparseFormat struct {
 	action    byte
 	inSummary bool
 	words     fields
+	device    deviceName
 }
 
 func (f *blkparseFormat) parse(l line) (rec record, ok bool, err error) {
@@ -101,6 +102,8 @@ func (f *blkparseFormat) parse(l line) (rec record, ok bool, err error) {
 	if rec.key, err = number("sector", w[blkSector]); err != nil {
 		return rec, false, err
 	}
+	f.device = f.device[:0].add(w[blkMajor]).add(w[blkMinor])
+	rec.device = f.device
 	count, err := number("sector count", w[blkCount])
 	return rec, count > 0, err
 }

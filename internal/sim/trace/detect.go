@@ -2,6 +2,7 @@ package trace
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -36,11 +37,14 @@ func Formats() []string {
 
 // textTrace is what detection learns about text.
 type textTrace struct {
-	name      string
-	format    lineFormat
-	from      int           // the number of the first line to parse
-	tick      time.Duration // 0 without times
-	hasWrites bool
+	name       string
+	format     lineFormat
+	from       int           // the number of the first line to parse
+	tick       time.Duration // 0 without times
+	hasWrites  bool
+	hasDevices bool
+	textKeys   bool
+	isTable    bool
 }
 
 // detect sets the reader's parser, tick and info.
@@ -60,7 +64,7 @@ func (r *Reader) detect(opts Options) error {
 		if opts.Format == f.name || opts.Format == "" && f.matches(start) {
 			r.parser, r.tick = &binaryParser{src: r.input.Reader, format: f}, f.tick
 			r.info = Info{Format: f.name, HasTimes: true, HasWrites: f.hasWrites}
-			return refuseColumn(opts, f.name)
+			return cmp.Or(refuseColumn(opts, f.name), refuseDevice(opts, f.name))
 		}
 	}
 
@@ -73,8 +77,15 @@ func (r *Reader) detect(opts Options) error {
 	if err != nil {
 		return err
 	}
-	r.parser, r.tick = &textParser{lines: lines, format: t.format, from: t.from}, t.tick
-	r.info = Info{Format: t.name, HasTimes: t.tick != 0, HasWrites: t.hasWrites, Leaves: t.name == formatThinbd}
+	var rows lineSource = lines
+	if t.isTable {
+		rows = &totalsFilter{src: lines}
+	}
+	r.parser, r.tick = &textParser{lines: rows, format: t.format, from: t.from}, t.tick
+	r.info = Info{Format: t.name, HasTimes: t.tick != 0, HasWrites: t.hasWrites, Leaves: t.name == formatThinbd, TextKeys: t.textKeys}
+	if !t.hasDevices {
+		return refuseDevice(opts, t.name)
+	}
 	return nil
 }
 
@@ -105,6 +116,16 @@ func detectText(sample []line, opts Options, dropped *uint64) (textTrace, error)
 func refuseColumn(opts Options, format string) error {
 	if opts.Column != 0 {
 		return fmt.Errorf("--column is for delimited text, and this trace's format is %s", format)
+	}
+	if opts.Unit != "" {
+		return fmt.Errorf("--unit is for delimited text, and this trace's format is %s", format)
+	}
+	return nil
+}
+
+func refuseDevice(opts Options, format string) error {
+	if opts.Device != "" {
+		return fmt.Errorf("this trace (format %s) names no devices: leave out --device", format)
 	}
 	return nil
 }

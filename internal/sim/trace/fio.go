@@ -15,7 +15,7 @@ func detectFio(sample []line) (*textTrace, error) {
 	if len(words) > 4 || !is(words[3], "iolog") {
 		return nil, l.wrap(errors.New(`want nothing after "iolog"`))
 	}
-	t := &textTrace{name: formatFio, from: l.number + 1, hasWrites: true}
+	t := &textTrace{name: formatFio, from: l.number + 1, hasWrites: true, hasDevices: true}
 	switch string(words[2]) {
 	case "2":
 		t.format = &fioFormat{}
@@ -32,6 +32,7 @@ func detectFio(sample []line) (*textTrace, error) {
 type fioFormat struct {
 	timed bool
 	words fields
+	file  deviceName
 	// The times of the latest request, and of the last before this run.
 	latest, earlierRuns uint64
 }
@@ -71,7 +72,11 @@ func (f *fioFormat) parse(l line) (rec record, ok bool, err error) {
 	switch action := w[n-3]; {
 	case is(action, "read"), is(action, "write"):
 		rec.key, rec.write = offset/sectorSize, is(action, "write")
-		f.latest = rec.ticks
+		f.file = append(f.file[:0], w[0]...)
+		for _, word := range w[1 : n-3] {
+			f.file = append(append(f.file, ' '), word...)
+		}
+		rec.device, f.latest = f.file, rec.ticks
 		return rec, true, nil
 	case is(action, "trim"), is(action, "sync"), is(action, "datasync"), is(action, "sync_file_range"), is(action, "wait"):
 		return rec, false, nil

@@ -1,30 +1,6 @@
 package trace
 
-import (
-	"encoding/hex"
-	"errors"
-	"fmt"
-	"time"
-)
-
-// role is what a column of delimited text holds.
-type role int
-
-const (
-	roleOther     role = iota // not read
-	roleNumber                // checked only
-	roleKey                   // the key as it is
-	roleOffset                // bytes; the key is the sector
-	roleTime                  // in the layout's ticks
-	roleOpcode                // a SCSI opcode in hex
-	roleReadWrite             // "Read" or "Write"
-	roleReadFlag              // 1 for a read, 0 for a write
-)
-
-type column struct {
-	name string // as in a header, in lower case and with letters only
-	role role
-}
+import "time"
 
 // layout is a known kind of delimited text.
 type layout struct {
@@ -32,6 +8,12 @@ type layout struct {
 	columns   []column
 	tick      time.Duration // 0 without times
 	hasWrites bool
+	unit      Unit   // of the key
+	loose     string // the column, if any, whose text may contain the delimiter
+	open      bool   // more columns may follow
+	// anyHeader lets values show the layout even if a header does not call its
+	// device a device.
+	anyHeader bool
 	// Without a header, one of these two tells the layout from others. marks
 	// needs only one row of the right width, even a damaged one. fits is given
 	// the sampled rows that parse, and how many did not.
@@ -39,12 +21,15 @@ type layout struct {
 	fits  func(rows []fields, damaged int) bool
 }
 
+const twitterColumns = 7
+
+// layouts are tried in order.
 var layouts = []layout{
 	{
-		name: "msr", tick: 100 * time.Nanosecond, hasWrites: true,
+		name: "msr", tick: 100 * time.Nanosecond, hasWrites: true, unit: Bytes, anyHeader: true,
 		columns: []column{
-			{"timestamp", roleTime}, {"hostname", roleOther}, {"disknumber", roleNumber}, {"type", roleReadWrite},
-			{"offset", roleOffset}, {"size", roleNumber}, {"responsetime", roleNumber},
+			{"timestamp", roleTime}, {"hostname", roleDeviceText}, {"disknumber", roleDevice}, {"type", roleReadWrite},
+			{"offset", roleKey}, {"size", roleNumber}, {"responsetime", roleNumber},
 		},
 		marks: func(row fields) bool { return !isDecimal(row[1]) && (is(row[3], "read") || is(row[3], "write")) },
 	},
@@ -54,8 +39,58 @@ var layouts = []layout{
 		fits:    fitsCloudPhysics,
 	},
 	{
-		name: "ssdsim", tick: time.Nanosecond, hasWrites: true,
-		columns: []column{{"time", roleTime}, {"device", roleNumber}, {"sector", roleKey}, {"count", roleNumber}, {"read", roleReadFlag}},
+		name: "systor", tick: time.Nanosecond, hasWrites: true, unit: Bytes,
+		columns: []column{
+			{"timestamp", roleSeconds}, {"response", roleOther}, {"iotype", roleAnswered}, {"lun", roleDevice},
+			{"offset", roleKey}, {"size", roleNumber},
+		},
+		fits: fitsSystor,
+	},
+	{
+		name: "alibaba", tick: time.Microsecond, hasWrites: true, unit: Bytes,
+		columns: []column{
+			{"deviceid", roleDevice}, {"opcode", roleReadWrite}, {"offset", roleKey}, {"length", roleNumber}, {"timestamp", roleTime},
+		},
+		fits: fitsAlibaba,
+	},
+	{
+		name: "tencent", tick: time.Second, hasWrites: true,
+		columns: []column{
+			{"timestamp", roleTime}, {"offset", roleKey}, {"size", roleNumber}, {"iotype", roleWriteFlag}, {"volumeid", roleDevice},
+		},
+		fits: fitsTencent,
+	},
+	{
+		name: "spc", tick: time.Nanosecond, hasWrites: true, open: true,
+		columns: []column{
+			{"asu", roleDevice}, {"lba", roleKey}, {"size", roleNumber}, {"opcode", roleReadWrite}, {"timestamp", roleSeconds},
+		},
+		fits: fitsSPC,
+	},
+	{
+		name: "fiu", tick: time.Nanosecond, hasWrites: true, loose: "process",
+		columns: []column{
+			{"ts", roleTime}, {"pid", roleNumber}, {"process", roleOther}, {"lba", roleKey}, {"size", roleNumber},
+			{"op", roleReadWrite}, {"major", roleDevice}, {"minor", roleDevice}, {"md", roleOther},
+		},
+		fits: fitsAny,
+	},
+	{
+		name: "twitter", tick: time.Second, hasWrites: true, loose: "key",
+		columns: []column{
+			{"timestamp", roleTime}, {"key", roleTextKey}, {"keysize", roleNumber}, {"valuesize", roleNumber},
+			{"clientid", roleOther}, {"operation", roleCommand}, {"ttl", roleNumber},
+		},
+		marks: isCacheRequest,
+	},
+	{
+		name: "disksim", tick: time.Nanosecond, hasWrites: true,
+		columns: []column{{"time", roleMillis}, {"device", roleDevice}, {"sector", roleKey}, {"count", roleNumber}, {"flags", roleDiskSimBits}},
+		fits:    fitsDiskSim,
+	},
+	{
+		name: "ssdsim", tick: time.Nanosecond, hasWrites: true, anyHeader: true,
+		columns: []column{{"time", roleTime}, {"device", roleDevice}, {"sector", roleKey}, {"count", roleNumber}, {"read", roleReadFlag}},
 		fits:    fitsSSDSim,
 	},
 	{
@@ -68,112 +103,4 @@ var layouts = []layout{
 		columns: []column{{"key", roleKey}},
 		marks:   func(fields) bool { return true },
 	},
-}
-
-// maxSectors is more than any one request moves.
-const maxSectors = 1 << 16
-
-// value returns a column that is known to be a number.
-func (f fields) value(i int) uint64 {
-	n, _ := decimal(f[i])
-	return n
-}
-
-// fitsCloudPhysics wants version 1 and, mostly, READ(10) or WRITE(10).
-func fitsCloudPhysics(rows []fields, _ int) bool {
-	transfers := 0
-	for _, row := range rows {
-		if row.value(0) != 1 {
-			return false
-		}
-		if (is(row[2], "28") || is(row[2], "2a")) && row.value(3)%sectorSize == 0 {
-			transfers++
-		}
-	}
-	return 2*transfers > len(rows)
-}
-
-// fitsSSDSim wants times in order, small device numbers, and counts of sectors
-// beside sector numbers too large to be counts themselves.
-func fitsSSDSim(rows []fields, _ int) bool {
-	const maxDevice = 255
-	var highest uint64
-	for i, row := range rows {
-		if i > 0 && row.value(0) < rows[i-1].value(0) || row.value(1) > maxDevice || row.value(3) == 0 || row.value(3) > maxSectors {
-			return false
-		}
-		highest = max(highest, row.value(2))
-	}
-	return highest > maxSectors
-}
-
-// fitsARC wants counts of sectors, and requests numbered from 0.
-func fitsARC(rows []fields, damaged int) bool {
-	for i, row := range rows {
-		if n := row.value(3); n < uint64(i) || n > uint64(i+damaged) || row.value(1) == 0 || row.value(1) > maxSectors {
-			return false
-		}
-	}
-	return true
-}
-
-// tableFormat reads delimited text.
-type tableFormat struct {
-	delimiter byte
-	columns   []column
-	required  int // columns that a line must reach; the rest are trailing delimiters
-	row       fields
-}
-
-func (t *tableFormat) parse(l line) (rec record, ok bool, err error) {
-	t.row = t.row.columns(l.text, t.delimiter)
-	if len(t.row) < t.required || t.row.filled() > len(t.columns) {
-		return rec, false, fmt.Errorf("want %d columns, found %d", t.required, t.row.filled())
-	}
-	for i, c := range t.columns[:t.required] {
-		if err := c.read(t.row[i], &rec); err != nil {
-			return rec, false, fmt.Errorf("column %d: %w", i+1, err)
-		}
-	}
-	return rec, true, nil
-}
-
-func (c column) read(field []byte, rec *record) (err error) {
-	switch c.role {
-	case roleOther:
-	case roleNumber:
-		_, err = number(c.name, field)
-	case roleKey:
-		rec.key, err = number(c.name, field)
-	case roleOffset:
-		rec.key, err = number(c.name, field)
-		rec.key /= sectorSize
-	case roleTime:
-		rec.ticks, err = number(c.name, field)
-	case roleOpcode:
-		rec.write, err = readOpcode(field)
-	case roleReadWrite:
-		if rec.write = is(field, "write"); !rec.write && !is(field, "read") {
-			err = fmt.Errorf("the type is %s, not Read or Write", quote(field))
-		}
-	case roleReadFlag:
-		if rec.write = is(field, "0"); !rec.write && !is(field, "1") {
-			err = fmt.Errorf("the read flag is %s, not 0 or 1", quote(field))
-		}
-	}
-	return err
-}
-
-var errOpcode = errors.New("the op is not a SCSI opcode in hex")
-
-func readOpcode(field []byte) (write bool, err error) {
-	digits, opcode := [2]byte{'0', '0'}, [1]byte{}
-	if len(field) == 0 || len(field) > len(digits) {
-		return false, errOpcode
-	}
-	copy(digits[len(digits)-len(field):], field)
-	if _, err := hex.Decode(opcode[:], digits[:]); err != nil {
-		return false, errOpcode
-	}
-	return isSCSIWrite(uint16(opcode[0])), nil
 }

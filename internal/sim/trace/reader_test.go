@@ -63,7 +63,7 @@ var textSamples = []sample{
 	{"keys", "900100\n8\n900100\n", Info{Format: "keys"}, untimedReads},
 	{"keys with a header", "lba\n900100\n8\n900100\n", Info{Format: "keys"}, untimedReads},
 	{"arc", "900100 8 0 0\n8 64 0 1\n900100 8 0 2\n", Info{Format: "arc"}, untimedReads},
-	{"ssdsim", "5 0 900100 8 1\n1000000005 1 8 2 0\n3000000005 0 900100 8 1\n", timed("ssdsim"), timedWrites},
+	{"ssdsim", "5 0 900100 8 1\n1000000005 0 8 2 0\n3000000005 0 900100 8 1\n", timed("ssdsim"), timedWrites},
 	{"cloudphysics", "version,time,op,size,lbn\n1,70,28,512,900100\n1,71,2a,4096,8\n1,73,28,512,900100\n", timed("cloudphysics"), timedWrites},
 	{"cloudphysics without a header", "1,70,28,512,900100\n1,71,2a,4096,8\n1,73,28,512,900100\n", timed("cloudphysics"), timedWrites},
 	{"cloudphysics reordered", "lbn,op,time,version,size\n900100,28,70,1,512\n8,2a,71,1,4096\n900100,28,73,1,512\n", timed("cloudphysics"), timedWrites},
@@ -71,6 +71,25 @@ var textSamples = []sample{
 128166372010000000,web,0,Write,4096,512,88
 128166372030000000,web,0,Read,460851200,4096,95
 `, timed("msr"), timedWrites},
+	{"systor", `Timestamp,Response,IOType,LUN,Offset,Size
+1487000000.100000000,0.000200000,R,2,460851200,4096
+1487000001.1,0.0003,W,2,4096,512
+1487000003.1,0.0002,R,2,460851200,4096
+`, timed("systor"), timedWrites},
+	{"systor without a header", "1487000000.5,0.1,R,2,460851200,4096\n1487000001.5,0.1,W,2,4096,512\n1487000003.5,0.1,R,2,460851200,4096\n", timed("systor"), timedWrites},
+	{"alibaba", "7,R,460851200,4096,1577808000000100\n7,W,4096,512,1577808001000100\n7,R,460851200,4096,1577808003000100\n", timed("alibaba"), timedWrites},
+	{"tencent", "1538323200,900100,8,0,1283\n1538323201,8,16,1,1283\n1538323203,900100,8,0,1283\n", timed("tencent"), timedWrites},
+	{"spc", "0,900100,8192,r,0.551706\n0,8,512,W,1.551706\n0,900100,8192,R,3.551706\n", timed("spc"), timedWrites},
+	{"spc with optional columns", "0,900100,8192,r,0.5,a\n0,8,512,w,1.5\n0,900100,8192,r,3.5,c,7\n", timed("spc"), timedWrites},
+	{"fiu", "5 41 tar 900100 8 R 6 0 0a1b\n1000000005 42 Web Content 8 8 W 6 0 2c3d\n3000000005 41 tar 900100 8 R 6 0 0a1b\n", timed("fiu"), timedWrites},
+	{"disksim", "0.5 0 900100 8 1\n1000.500 0 8 2 a\n3000.5 0 900100 8 3\n", timed("disksim"), timedWrites},
+	{
+		"twitter", "0,4:17,4,120,3,get,0\n1,4:2,3,9,3,set,60\n3,4:17,4,120,5,gets,0\n",
+		Info{Format: "twitter", HasTimes: true, HasWrites: true, TextKeys: true},
+		[]Request{{Key: hashed("4:17")}, {Key: hashed("4:2"), Time: time.Second, Write: true}, {Key: hashed("4:17"), Time: 3 * time.Second}},
+	},
+	{"lirs", "900100\n*\n8\n900100\n*\n", Info{Format: "keys"}, untimedReads},
+	{"a unit in the heading", "n,offset_bytes\n1,460851200\n2,4096\n3,460851200\n", Info{Format: "delimited"}, untimedReads},
 	{"named column", "host,LBA,bytes\na,900100,512\nb,8,512\nc,900100,512\n", Info{Format: "delimited"}, untimedReads},
 	{"a row number beside the key", "id,block\n1,900100\n2,8\n3,900100\n", Info{Format: "delimited"}, untimedReads},
 	{"blkparse", blkparseSample, timed("blkparse"), timedWrites},
@@ -206,7 +225,7 @@ func TestLogWrittenByFio(t *testing.T) {
 func TestAmbiguousColumn(t *testing.T) {
 	for _, data := range []string{
 		"7,900100\n9,8\n",
-		"time,offset\n7,900100\n9,8\n",
+		"time,where\n7,900100\n9,8\n",
 		"lba,sector\n7,900100\n9,8\n",
 		"1 900100 8 7\n2 8 8 3\n",           // four columns, but not arc
 		"1 900100 8 8 1\n2 8 8 8 0\n",       // five, but not ssdsim
@@ -327,6 +346,10 @@ var endless = []struct{ format, header, record string }{
 	{"ssdsim", "", "97900000 0 287641400 128 1\n"},
 	{"cloudphysics", "", "1,5633898,2a,512,42932745\r\n"},
 	{"msr", "", "128166372010000000,web,0,Write,460851200,512,88\n"},
+	{"systor", "", "1487000000.100000000,0.000200000,R,2,460851200,4096\n"},
+	{"fiu", "", "1000000005 42 Web Content 8 8 W 6 0 2c3d\n"},
+	{"disksim", "", "1000.500 0 8 2 1\n"},
+	{"twitter", "", "1,q:a,b,5,9,3,set,60\n"},
 	{"blkparse", "", "  8,0    0        2     1.000000500   981  Q   R 900100 + 8 [fio]\n"},
 	{"fio", "fio version 3 iolog\n", "1000030 disk write 460851200 512\n"},
 	{"thinbd", "thinbd trace 1\n", "1000000007 W 81234\n"},
@@ -392,9 +415,18 @@ func FuzzReader(f *testing.F) {
 	for _, save := range []func(string) string{gzipped, zstded, utf16LE} {
 		f.Add([]byte(save("1,900100\r\n2,8\r\n")), uint8(0), uint8(2))
 	}
+	for _, data := range severalDevices {
+		f.Add([]byte(data.text), uint8(0), uint8(0))
+		f.Add([]byte(data.text+"Total,1,2\n"), uint8(0), uint8(1<<5))
+	}
+	for unit := range uint8(4) {
+		f.Add([]byte("key,offset\nq:a,4096\nq:b,8192\nkey,offset\nSum,12288\n"), uint8(0), unit<<3|2)
+	}
+	units, devices := []Unit{"", Bytes, Sectors, Blocks}, []string{"", "1"}
 	formats := append([]string{""}, Formats()...)
 	f.Fuzz(func(t *testing.T, data []byte, format, column uint8) {
-		opts := Options{Format: formats[int(format)%len(formats)], Column: int(column % 8)}
+		// The bits above the column's number choose a unit and a device.
+		opts := Options{Format: formats[int(format)%len(formats)], Column: int(column % 8), Unit: units[column>>3%4], Device: devices[column>>5%2]}
 		requests, info, err := readAll(bytes.NewReader(data), opts)
 		if err == nil && len(requests) == 0 && !info.Leaves {
 			t.Error("neither a request nor an error")

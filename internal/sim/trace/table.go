@@ -11,10 +11,6 @@ import (
 // sampleRows is how many lines of delimited text decide its shape and layout.
 const sampleRows = 256
 
-// keyNames are the headings that can only mean the key. "offset" does not give
-// its unit, and "id" is as often the number of the row.
-var keyNames = []string{"lbn", "lba", "sector", "block", "blocknumber", "key", "objid", "page"}
-
 // shape is how a line divides into columns.
 type shape struct {
 	delimiter byte
@@ -22,6 +18,10 @@ type shape struct {
 }
 
 func shapeOf(text []byte) shape {
+	// The keys of a cache can contain any of the other delimiters, and commas.
+	if isCacheRequest(fields(nil).columns(text, ',')) {
+		return shape{',', twitterColumns}
+	}
 	// A comma comes late because it can also be a decimal point.
 	for _, delimiter := range []byte("\t;|,") {
 		if row := fields(nil).columns(text, delimiter); row.filled() > 1 {
@@ -44,7 +44,7 @@ type table struct {
 }
 
 func newTable(sample []line) (*table, error) {
-	sample = sample[:min(len(sample), sampleRows)]
+	sample = withoutTotals(sample[:min(len(sample), sampleRows)])
 	t := &table{}
 	var typical fields
 	votes := map[shape]int{}
@@ -137,41 +137,53 @@ func detectTable(sample []line, opts Options) (textTrace, error) {
 			continue
 		}
 		columns := t.arrange(l)
+		guessed := columns == nil && opts.Format == ""
 		if columns == nil && (opts.Format != "" || t.fits(l)) {
 			columns = l.columns
 		}
 		if columns == nil {
 			continue
 		}
-		key := 1 + slices.IndexFunc(columns, func(c column) bool { return c.role == roleKey || c.role == roleOffset })
-		if opts.Column == 0 || opts.Column == key {
-			return textTrace{l.name, t.format(columns), t.rows[0].number, l.tick, l.hasWrites}, nil
-		}
-		if opts.Format != "" {
+		key := 1 + slices.IndexFunc(columns, column.isKey)
+		if opts.Column != 0 && opts.Column != key {
+			if opts.Format == "" {
+				continue
+			}
 			return textTrace{}, fmt.Errorf("the %s format has its key in column %d, not %d: give only one of --format and --column", l.name, key, opts.Column)
 		}
+		switch isText := columns[key-1].role == roleTextKey; {
+		case isText && opts.Unit != "":
+			return textTrace{}, fmt.Errorf("the keys of the %s format are text, which has no unit: leave out --unit", l.name)
+		case opts.Unit != "":
+			l.unit = opts.Unit
+		case guessed && l.unit == "" && !isText:
+			// Values alone are too weak a reason to take an "offset" for sectors.
+			if l.unit, err = t.unitOf(key, ""); err != nil {
+				return textTrace{}, err
+			}
+		}
+		return t.trace(l, t.format(l, columns)), nil
 	}
-
-	key := opts.Column
-	if key == 0 {
-		key = t.keyColumn()
-	}
-	switch {
-	case key == 0:
-		return textTrace{}, fmt.Errorf("%w: line %d is %s; choose one with --column, from 1 to %d",
-			ErrAmbiguousColumn, t.first.number, quote(t.first.text), t.filled)
-	case key > t.width:
-		return textTrace{}, t.first.wrap(fmt.Errorf("there is no column %d, only %d", key, t.width))
-	}
-	columns := make([]column, t.width)
-	columns[key-1] = column{"key", roleKey}
-	format := t.format(columns)
-	format.required = max(t.filled, key)
-	return textTrace{name: formatDelimited, format: format, from: t.rows[0].number}, nil
+	return t.delimited(opts)
 }
 
-func (t *table) format(columns []column) *tableFormat {
-	return &tableFormat{delimiter: t.delimiter, columns: columns, required: len(columns)}
+func (t *table) trace(l layout, format *tableFormat) textTrace {
+	return textTrace{
+		name: l.name, format: format, from: t.rows[0].number, tick: l.tick, hasWrites: l.hasWrites, isTable: true,
+		hasDevices: slices.ContainsFunc(format.columns, column.isDevice),
+		textKeys:   slices.ContainsFunc(format.columns, func(c column) bool { return c.role == roleTextKey }),
+	}
+}
+
+func (t *table) format(l layout, columns []column) *tableFormat {
+	f := &tableFormat{delimiter: t.delimiter, columns: columns, required: len(columns), unit: l.unit, open: l.open}
+	if l.loose != "" {
+		f.loose = 1 + slices.IndexFunc(columns, func(c column) bool { return c.name == l.loose })
+	}
+	if t.header != nil {
+		f.header = t.first.text
+	}
+	return f
 }
 
 // arrange returns the layout's columns in the header's order, or nil unless
@@ -191,44 +203,33 @@ func (t *table) arrange(l layout) []column {
 // fits reports whether the values alone show the layout. A header that names
 // a key elsewhere, or any of the layout's columns elsewhere, overrules them.
 func (t *table) fits(l layout) bool {
-	if t.filled != len(l.columns) {
+	if t.filled < len(l.columns) || t.filled > len(l.columns) && (t.header != nil || l.loose == "" && !l.open) {
 		return false
 	}
 	for i, name := range t.header {
 		c := l.columns[i%len(l.columns)]
 		known := slices.ContainsFunc(l.columns, func(c column) bool { return c.name == name })
-		if name != c.name && (known || slices.Contains(keyNames, name) && c.role != roleKey) {
+		if c.isDevice() && !l.anyHeader && name != c.name && !slices.Contains(deviceNames, name) {
+			return false
+		}
+		_, isAddress := addressHeading(name)
+		if name != c.name && (known || (isAddress || slices.Contains(keyNames, name)) && !c.isKey()) {
 			return false
 		}
 	}
 	var rows []fields
+	damaged := 0
 	for _, row := range t.rows {
-		format := t.format(l.columns)
-		_, _, err := format.parse(row)
+		format := t.format(l, l.columns)
+		rec, ok, err := format.parse(row)
 		if l.marks != nil && format.row.filled() == len(l.columns) && l.marks(format.row) {
 			return true
 		}
-		if err == nil {
+		if err != nil {
+			damaged++
+		} else if ok && !rec.unanswered {
 			rows = append(rows, format.row)
 		}
 	}
-	damaged := len(t.rows) - len(rows)
-	return l.fits != nil && len(rows) >= damaged && l.fits(rows, damaged)
-}
-
-// keyColumn returns the only column that can be the key, from 1, or 0.
-func (t *table) keyColumn() int {
-	if t.filled == 1 {
-		return 1
-	}
-	key := 0
-	for i, name := range t.header {
-		if slices.Contains(keyNames, name) {
-			if key != 0 {
-				return 0
-			}
-			key = i + 1
-		}
-	}
-	return key
+	return l.fits != nil && len(rows) >= max(damaged, 1) && l.fits(rows, damaged)
 }

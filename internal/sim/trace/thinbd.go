@@ -68,7 +68,7 @@ func detectThinbd(sample []line, dropped *uint64) (*textTrace, error) {
 	if !is(words[2], "1") {
 		return nil, l.wrap(errors.New("this thinbd reads only version 1 of its trace format"))
 	}
-	return &textTrace{formatThinbd, &thinbdFormat{dropped: dropped}, l.number + 1, time.Nanosecond, true}, nil
+	return &textTrace{name: formatThinbd, format: &thinbdFormat{dropped: dropped}, from: l.number + 1, tick: time.Nanosecond, hasWrites: true}, nil
 }
 
 type thinbdFormat struct {
