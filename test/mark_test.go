@@ -101,6 +101,7 @@ func freezeOut(first *server, device string, model blockModel) {
 	cause := fmt.Sprintf("another host has taken the volume over: process %d", second.cmd.Process.Pid)
 	waitFor(t, "the log to name the new holder", func() bool { return strings.Contains(first.log(), cause) })
 	first.expectHealth("failed", cause)
+	first.expectHealth("failed", "move the clients to that host")
 	must(t, first.cmd.Process.Signal(syscall.SIGTERM))
 	<-first.exited
 

@@ -73,6 +73,7 @@ func Check(ctx context.Context, path string, opts CheckOptions) (Report, error) 
 func checkDevice(ctx context.Context, dev backing.Device, opts CheckOptions) (Report, error) {
 	open := DefaultOptions()
 	open.ReadOnly, open.CacheSize, open.CacheMax = true, checkCacheSize, checkCacheSize
+	open.Cancel = ctx.Done()
 	v, err := OpenDevice(dev, open)
 	if err != nil {
 		return Report{}, err

@@ -160,9 +160,10 @@ func (d *Disk) begin(s span, mode lockMode) (*claim, error) {
 
 // tryBegin is begin and checkRange. It returns nil if either would wait or fail.
 func (d *Disk) tryBegin(off, length int64, mode lockMode) *claim {
-	if d.volume.beginRequest() != nil {
+	if !d.volume.store.Leased() || d.volume.enter() != nil {
 		return nil
 	}
+	d.volume.watch.arm()
 	c := d.ranges.tryLock(blocksOf(off, length), mode)
 	if c == nil {
 		d.volume.leave()

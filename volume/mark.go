@@ -8,7 +8,7 @@ import (
 
 // withMark adds to site what the store needs to keep a mark.
 func (v *Volume) withMark(site store.Site) store.Site {
-	site.Shared = v.opts.Shared
+	site.Shared, site.Cancel = v.opts.Shared, v.opts.Cancel
 	site.OnWait = func(holder string) {
 		v.log.Warn().Str("holder", holder).Msg("another host has not released the volume; watching its mark to see whether it is alive")
 	}

@@ -249,7 +249,9 @@ func TestAReaderStopsWhenAnotherHostWrites(t *testing.T) {
 		if _, err := reader.ReadAt(make([]byte, blockSize), 0); !errors.Is(err, backing.ErrFailed) {
 			t.Errorf("got %v", err)
 		}
-		must(t, reader.Close())
+		if reader.Close() == nil {
+			t.Error("it has closed cleanly")
+		}
 	})
 }
 

@@ -32,6 +32,9 @@ type Options struct {
 	// that stops a second writer, as it always does on a block device, and so does
 	// every later open. A volume with a mark is always opened as with Direct.
 	Shared bool
+	// Cancel, once closed, stops an [Open] that has yet to take the mark, which
+	// then fails with context.Canceled. It has no effect on an open volume.
+	Cancel <-chan struct{}
 	// DetectZeroes has a write of zeros free the blocks that it covers, as
 	// [Volume.Zero] does, even those from [Volume.Provision].
 	DetectZeroes bool

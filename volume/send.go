@@ -55,6 +55,9 @@ func (v *Volume) Send(ctx context.Context, w io.Writer, name, since string) (err
 	if err := source.sendDifferences(ctx, out, base, header.Size); err != nil {
 		return err
 	}
+	if err := v.store.ConfirmReads(); err != nil { // a stream without its end is refused
+		return err
+	}
 	return out.Close(trailer)
 }
 

@@ -149,6 +149,7 @@ func (v *Volume) open(dev backing.Device, site store.Site) (err error) {
 
 // Close waits for the calls under way, makes everything durable, returns freed
 // space to the host and unlocks the volume. Later calls fail with os.ErrClosed.
+// If the volume is read-only, Close fails if another host has written to it meanwhile.
 func (v *Volume) Close() error {
 	v.life.Lock()
 	defer v.life.Unlock()
@@ -176,11 +177,15 @@ func (v *Volume) enter() error {
 	return nil
 }
 
-// beginRequest is enter for a call that uses a disk.
+// beginRequest is enter for a call that uses a disk. It waits for the mark's lease.
 func (v *Volume) beginRequest() error {
-	err := v.enter()
-	if err == nil {
-		v.watch.arm()
+	if err := v.enter(); err != nil {
+		return err
+	}
+	v.watch.arm()
+	err := v.store.AwaitLease()
+	if err != nil {
+		v.leave()
 	}
 	return err
 }

@@ -47,10 +47,10 @@ func (c serverChoice) reach(ctx context.Context, use func(control.Target) error)
 		// A stream may last for hours, so it ends its turn as it begins. Other
 		// commands are then told at once who has the volume.
 		endTurn := sync.OnceFunc(control.TakeTurn(c.file, deadline))
-		err := c.open(true, endTurn, use)
+		err := c.open(ctx, true, endTurn, use)
 		readable := !errors.Is(err, backing.ErrInUse)
 		if control.Refused(err, control.ReadOnly) {
-			err = c.open(false, endTurn, use)
+			err = c.open(ctx, false, endTurn, use)
 		}
 		endTurn()
 
@@ -75,8 +75,9 @@ func (c serverChoice) reach(ctx context.Context, use func(control.Target) error)
 }
 
 // open leaves a backing.ErrInUse without a remedy, which takes long to work out.
-func (c serverChoice) open(readOnly bool, onStream func(), use func(control.Target) error) error {
+func (c serverChoice) open(ctx context.Context, readOnly bool, onStream func(), use func(control.Target) error) error {
 	options := volumefile.Options(readOnly)
+	options.Cancel = ctx.Done()
 	v, err := volume.Open(c.file, options)
 	if errors.Is(err, backing.ErrInUse) {
 		return err

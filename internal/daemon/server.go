@@ -90,8 +90,11 @@ func (s *Server) Run(ctx context.Context, ready func(Endpoints)) (err error) {
 	options := c.Volume
 	options.Logger, options.OnLeafAccess = log, watch.observe
 	options.SharedDir = control.SharedDir()
+	options.Cancel = ctx.Done()
 	vol, err := openOrCreate(c.File, c.Sizes, options)
-	if err != nil {
+	if errors.Is(err, context.Canceled) && stoppedEarly(ctx, log) {
+		return watch.discard()
+	} else if err != nil {
 		return errors.Join(err, watch.discard())
 	}
 	watch.serving.Store(true)

@@ -41,6 +41,17 @@ type Site struct {
 	Shared bool
 	// OnWait, if set, hears that Open must watch the mark of a writer elsewhere.
 	OnWait func(holder string)
+	// Cancel, once closed, has Open fail with context.Canceled rather than watch or take the mark.
+	Cancel <-chan struct{}
+}
+
+func (site Site) cancelled() bool {
+	select {
+	case <-site.Cancel:
+		return true
+	default:
+		return false
+	}
 }
 
 func (site Site) tail(size int) (*tail, error) {
@@ -133,6 +144,8 @@ func (s *Store) loadTail(t *tail, site Site, from sequence) (to sequence, cause 
 	}
 	state, low, high := get(wordState, 0), Generation(get(wordGenLow, uint64(gen))), Generation(get(wordGenHigh, uint64(gen)))
 	switch {
+	case s.mark.moved():
+		return 0, identity.Moved
 	case !t.sealedFor(site):
 		return 0, identity.Forgotten
 	case t.voided():

@@ -32,6 +32,8 @@ func (t *term) running() bool {
 	return t.ended == nil && now.Sub(t.began) < leaseTerm && now.Round(0).Sub(t.began.Round(0)) < leaseTerm
 }
 
+func (l *lease) started() bool { return l.term.Load() != nil }
+
 func (l *lease) running() bool { return l.term.Load().running() }
 
 func (l *lease) replace(began time.Time, ended error) {
@@ -69,27 +71,31 @@ func (l *lease) stop() bool {
 }
 
 // startLease starts a lease, and renews it until it is stopped. A renewal that
-// hangs lets it lapse. One that fails while it has lapsed ends it.
-func (m *mark) startLease(began time.Time) {
+// hangs lets it lapse. Those that keep failing while it has lapsed end it.
+func (m *mark) startLease() {
 	l, renew := &m.lease, m.renew
 	if m.readOnly {
 		renew = m.recheck
 	}
-	l.replace(began, nil)
+	l.replace(m.proved, nil)
 	l.quit = make(chan struct{})
 	l.kept.Go(func() {
 		tick := time.NewTicker(markPeriod)
 		defer tick.Stop()
-		for l.term.Load().ended == nil {
+		for failures := 0; l.term.Load().ended == nil; {
 			select {
 			case <-l.quit:
 				return
 			case <-tick.C:
 			}
-			began := time.Now()
-			if err := renew(); err == nil {
-				l.replace(began, nil)
-			} else if !l.running() {
+			switch err := renew(); {
+			case err == nil:
+				failures = 0
+				l.replace(m.proved, nil)
+			case l.running() || l.term.Load().ended != nil:
+			case failures < lapsedRetries:
+				failures++
+			default:
 				_ = l.end(err)
 			}
 		}

@@ -2,9 +2,9 @@ package store
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
-	"io"
 	"math/rand/v2"
 	"sync/atomic"
 	"time"
@@ -32,22 +32,26 @@ const (
 	// readerPatience is staleAfter for a reader, which can harm nobody.
 	readerPatience = 3 * markPeriod
 	watchPeriod    = markPeriod / 4
+	// lapsedRetries is how often a renewal that fails is repeated once the lease has lapsed.
+	lapsedRetries = 3
 )
 
-var errReplaced = errors.New("another host made or upgraded the volume while it was being opened; try again")
-
-// sharable is a Device from backing.OpenFile, which documents the methods.
-type sharable interface {
-	BypassCache() error
-	Whereabouts() (path, lock string)
-}
+var (
+	errReplaced  = errors.New("another host made or upgraded the volume while it was being opened; try again")
+	errContested = errors.New("another host is taking the volume over")
+	errTakenOver = errors.New("another host has taken the volume over")
+	errCancelled = fmt.Errorf("stopped before taking the volume's mark: %w", context.Canceled)
+)
 
 // mark is one open's part in that protocol.
 type mark struct {
 	dev      backing.Device // not guarded by the lease
 	place    markPlace
 	readOnly bool
+	inFile   bool // where a mark is kept only on request
 	own      signature
+	// proved is when the write of the last pulse began, or a reader's last look at it.
+	proved time.Time
 	// claim and pulse are as this open last saw them before it took the mark, or
 	// as a reader found them.
 	claim, pulse sighting
@@ -62,89 +66,37 @@ func takeMark(dev backing.Device, readOnly bool, site Site) (*mark, error) {
 	if m == nil || m.place == (markPlace{}) {
 		return m, err
 	}
-	return m, m.take(site.OnWait)
-}
-
-// findMark decides whether the volume keeps a mark, and if so turns direct I/O on
-// for all of it. The host's cache would hold what other hosts have since replaced,
-// and would write a stopped writer's changes back whenever it liked.
-func findMark(dev backing.Device, readOnly, shared bool) (*mark, error) {
-	file, ok := dev.(sharable)
-	if !ok && shared {
-		return nil, errors.New("only a file or device from backing.OpenFile can keep a mark")
-	} else if !ok {
-		return nil, nil
-	}
-	info, err := dev.Stat()
-	if err != nil {
-		return nil, err
-	}
-	if !info.Fixed && !shared {
-		if marked, err := fileIsMarked(dev); !marked && (err == nil || readOnly) {
-			return nil, nil
-		} else if err != nil {
-			return nil, err
-		}
-	}
-	if err := file.BypassCache(); err != nil && !readOnly {
-		return nil, fmt.Errorf("%w, which a volume that hosts share needs; move it to one that does", err)
-	}
-	// Without a superblock there is no place, and whoever reads it next says why.
-	supers, _ := readSuperblocks(dev)
-	path, lock := file.Whereabouts()
-	m := &mark{dev: dev, place: supers.newest.Mark, readOnly: readOnly, own: newSignature(supers.newest.ID, path, lock)}
-	if shared {
-		m.own.Flags = markShared
-	}
-	return m, nil
-}
-
-// fileIsMarked reports whether a regular file has been declared shared, or has a
-// writer that sees it as a block device.
-func fileIsMarked(dev backing.Device) (bool, error) {
-	_ = dev.Evict(0, logBase.Offset()) // at worst, the cache answers
-	supers, _ := readSuperblocks(dev)  // as in findMark
-	place := supers.newest.Mark
-	for _, at := range place.blocks() {
-		_ = dev.Evict(at.Offset(), blockSize)
-		switch seen, err := sight(dev, supers.newest.ID, at); {
-		case errors.Is(err, io.ErrUnexpectedEOF):
-			return false, nil // the open refuses a truncated file
-		case err != nil:
-			return false, err
-		case seen.Flags&markShared != 0, at == place.Pulse && seen.fault == nil && seen.Flags&markReleased == 0:
-			return true, nil
-		}
-	}
-	return false, nil
+	return m, m.take(site)
 }
 
 // take waits until the mark is vacant or stale, and begins the lease.
-func (m *mark) take(onWait func(holder string)) error {
+func (m *mark) take(site Site) error {
 	for {
-		err := m.watch(onWait)
-		if m.readOnly && err != nil && !errors.Is(err, backing.ErrOtherHost) {
+		err := m.watch(site)
+		if m.readOnly && err != nil && !errors.Is(err, backing.ErrOtherHost) && !errors.Is(err, errCancelled) {
 			m.claim.fault = err // an unreadable mark must not keep anyone from saving the data
 			return nil
 		} else if err != nil {
 			return err
 		}
-		began, won := time.Now(), true
+		won := true
+		m.proved = time.Now()
 		if !m.readOnly {
 			if won, err = m.contend(); err != nil {
 				return err
 			}
 		}
 		if won {
-			m.startLease(began)
+			m.startLease()
 			return nil
 		}
 		time.Sleep(rand.N(watchPeriod)) // so that two who have both lost do not meet again
 	}
 }
 
-// watch returns once the mark is vacant or stale, and fails if it is alive.
-func (m *mark) watch(onWait func(holder string)) error {
+// watch returns once the mark is vacant or stale, and fails if it is alive or
+// the open is cancelled.
+func (m *mark) watch(site Site) error {
 	patience := staleAfter
 	if m.readOnly {
 		patience = readerPatience
@@ -160,14 +112,16 @@ func (m *mark) watch(onWait func(holder string)) error {
 			return err
 		}
 		switch {
+		case site.cancelled():
+			return errCancelled
 		case m.vacant():
 			return nil
 		case waited > 0 && m.pulse.sum != before:
 			return fmt.Errorf("%w: %s", backing.ErrOtherHost, m.holder())
 		case waited >= patience:
 			return nil
-		case waited == 0 && onWait != nil:
-			onWait(m.holder().String())
+		case waited == 0 && site.OnWait != nil:
+			site.OnWait(m.holder().String())
 		}
 		time.Sleep(watchPeriod)
 	}
@@ -179,16 +133,30 @@ func (m *mark) holder() signature { return cmp.Or(m.pulse.signature, m.claim.sig
 
 // vacant reports whether the last writer is known to have ended. Both blocks must
 // say so, since one that has lost the mark may still write one late pulse.
-func (m *mark) vacant() bool {
-	released := m.pulse.Flags&markReleased != 0 && m.claim.fault == nil && m.claim.Writer == m.pulse.Writer
-	return released || m.local(m.claim) && m.local(m.pulse)
+func (m *mark) vacant() bool { return m.released() || m.local(m.claim) && m.local(m.pulse) }
+
+func (m *mark) released() bool {
+	return m.pulse.Flags&markReleased != 0 && m.claim.fault == nil && m.claim.Writer == m.pulse.Writer
+}
+
+// dormant reports whether writers have been free to ignore the mark, which then
+// does not tell who wrote last.
+func (m *mark) dormant() bool {
+	return m.inFile && m.released() && (m.claim.Flags|m.pulse.Flags)&markShared == 0
 }
 
 // local reports whether a block's writer had the lock that this open has now.
 func (m *mark) local(seen sighting) bool { return m.own.Lock != [32]byte{} && seen.Lock == m.own.Lock }
 
 // displaced reports whether the last writer before this open was somewhere else.
-func (m *mark) displaced() bool { return m != nil && m.claim.Process != 0 && !m.local(m.claim) }
+func (m *mark) displaced() bool {
+	return m != nil && m.claim.Process != 0 && !m.local(m.claim) && !m.dormant()
+}
+
+// moved is displaced, unless a reboot of this host would explain that.
+func (m *mark) moved() bool {
+	return m.displaced() && (m.claim.Host != m.own.Host || m.claim.Path != m.own.Path)
+}
 
 // contend tries to replace the pulse that watch saw last. Of all who try that, at
 // most one wins.
@@ -221,6 +189,7 @@ func (m *mark) contend() (won bool, err error) {
 // beat writes a pulse, and reports whether the claim was this open's after it.
 func (m *mark) beat() (bool, error) {
 	m.own.Count++
+	m.proved = time.Now()
 	if err := m.own.write(m.dev, m.place.Pulse); err != nil {
 		return false, err
 	}
@@ -251,14 +220,14 @@ func (m *mark) renew() error {
 	if intact, err := m.beat(); err != nil || intact {
 		return err
 	}
-	return errors.New("another host is taking the volume over")
+	return errContested
 }
 
 // restoreClaim replaces the claim of a contender who came too late. Nobody wins while
 // a lease runs, so the lease must last until the write has ended. A clock that
 // was stopped would lie about that, but a winner also shows by its pulse.
 func (m *mark) restoreClaim(other sighting) error {
-	taken := fmt.Errorf("another host has taken the volume over: %s", other.signature)
+	taken := fmt.Errorf("%w: %s", errTakenOver, other.signature)
 	if pulse, err := m.sight(m.place.Pulse); err != nil || pulse.Writer == other.Writer || !m.lease.running() {
 		return cmp.Or(err, taken)
 	}
@@ -270,21 +239,47 @@ func (m *mark) restoreClaim(other sighting) error {
 
 // recheck is renew for a reader, which has no way to keep a writer out.
 func (m *mark) recheck() error {
-	pulse, err := m.sight(m.place.Pulse)
-	if err == nil && pulse.sum != m.pulse.sum {
-		return m.lease.end(fmt.Errorf("another host has begun to write to the volume: %s", pulse.signature))
+	m.proved = time.Now()
+	intrusion, err := m.intrusion()
+	if intrusion != nil {
+		return m.lease.end(intrusion)
 	}
 	return err
 }
 
-// release lets the next writer start at once. No other I/O may be under way.
-func (m *mark) release() error {
-	if m == nil || !m.lease.stop() || m.readOnly {
+// intrusion names any writer that has started since this reader did.
+func (m *mark) intrusion() (found, err error) {
+	pulse, err := m.sight(m.place.Pulse)
+	if err == nil && pulse.sum != m.pulse.sum {
+		return fmt.Errorf("another host has begun to write to the volume: %s", pulse.signature), nil
+	}
+	return nil, err
+}
+
+// confirmReads fails unless all that a reader has read is from before any writer.
+// Its lease cannot tell, since a writer does not wait for that to lapse.
+func (m *mark) confirmReads() error {
+	if m == nil || !m.readOnly || !m.lease.started() {
 		return nil
+	}
+	if err := cmp.Or(m.intrusion()); err != nil {
+		return fmt.Errorf("what was read cannot be trusted: %w; read it again on the host that writes, or when none does", err)
+	}
+	return nil
+}
+
+// release lets the next writer start at once. No other I/O may be under way.
+// For a reader, it ends with confirmReads.
+func (m *mark) release() error {
+	if m == nil {
+		return nil
+	}
+	if held := m.lease.stop(); m.readOnly || !held {
+		return m.confirmReads()
 	}
 	m.own.Flags |= markReleased
 	err := m.renew()
-	if err == nil {
+	if err == nil || errors.Is(err, errContested) { // the next writer may claim as soon as the pulse is there
 		err = m.dev.Sync()
 	}
 	if err != nil {

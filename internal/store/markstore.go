@@ -3,12 +3,19 @@ package store
 import (
 	"errors"
 	"fmt"
+	"strings"
 
 	"github.com/thinbd/thinbd/backing"
 )
 
 // ErrNoRoomForMark says that a volume of an earlier format is too full to be given a mark.
 var ErrNoRoomForMark = errors.New("the volume is too full to be given a mark; free some space and start again")
+
+// IsTakenOver reports whether a store has failed because another host took its
+// mark. A failure keeps only the text of its cause.
+func IsTakenOver(failure error) bool {
+	return failure != nil && strings.Contains(failure.Error(), errTakenOver.Error())
+}
 
 // obey puts all of the store's I/O under the lease of m, unless that is nil.
 func (s *Store) obey(m *mark) {
@@ -39,8 +46,26 @@ func (s *Store) reportMark() {
 	}
 }
 
+// AwaitLease waits while the mark's lease has lapsed, and fails if it has ended.
+// Even an answer that needs no I/O is out of date once another host has written.
+func (s *Store) AwaitLease() error {
+	if s.mark == nil {
+		return nil
+	}
+	return s.mark.lease.await()
+}
+
+// Leased reports whether AwaitLease would succeed at once.
+func (s *Store) Leased() bool {
+	return s.mark == nil || !s.mark.lease.started() || s.mark.lease.running()
+}
+
+// ConfirmReads fails if the store is read-only, and another host may have written
+// to the volume since it was opened.
+func (s *Store) ConfirmReads() error { return s.mark.confirmReads() }
+
 // ReleaseMark lets the next writer start at once, on any host. No I/O may be under
-// way, and none may follow.
+// way, and none may follow. For a read-only store, it includes ConfirmReads.
 func (s *Store) ReleaseMark() error { return s.mark.release() }
 
 // PlaceMark gives a volume that has no mark two blocks of the reserve for one, and
@@ -66,7 +91,7 @@ func (s *Store) PlaceMark() (placed bool, err error) {
 		return true, nil
 	}
 	s.mark.place = place
-	return true, s.mark.take(nil)
+	return true, s.mark.take(Site{})
 }
 
 func (s *Store) takeMarkPlace() (place markPlace, ok bool) {
@@ -86,6 +111,9 @@ func evictWriter(dev backing.Device) error {
 	m, err := takeMark(dev, false, Site{})
 	if m != nil {
 		m.lease.stop()
+	}
+	if errors.Is(err, backing.ErrTruncated) {
+		return nil // the mark is cut off, and nobody can hold it
 	}
 	return err
 }

@@ -21,6 +21,7 @@ type Cause string
 // The causes. A later server may know more.
 const (
 	Forgotten   Cause = "forgotten"
+	Moved       Cause = "moved"
 	Replaced    Cause = "replaced"
 	Failed      Cause = "failed"
 	Damaged     Cause = "damaged"
@@ -33,6 +34,8 @@ func (c Cause) Explain() string {
 	switch c {
 	case Forgotten:
 		return "the server's host has restarted, or the volume is a copy, or the server's shared memory was removed"
+	case Moved:
+		return "the volume has been taken over from a writer on another host, or on another device or file"
 	case Replaced:
 		return "the volume is not as its last server left it, and may have been restored from a copy"
 	case Failed:

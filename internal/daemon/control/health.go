@@ -48,6 +48,9 @@ func Diagnose(s volume.Stats, server nbd.Stats) Problems {
 	note(Misplaced, "%v; "+MisplacedRemedy, s.Misplaced)
 	note(WritesStopped, `%v; once the cause is gone, follow "Restarting the server" in operations.md, `+
 		"and restore a backup if the volume does not open", s.Err)
+	if store.IsTakenOver(s.Err) {
+		note(WritesStopped, "%v; move the clients to that host, and stop this server", s.Err)
+	}
 	note(IOError, "%v; look for the cause in the host's kernel log, and copy off what has no backup", s.IOError)
 	note(ChangesMissing, "some flushed changes are missing: %v; `thinbd check --help` shows how to copy off the rest", s.Unrecovered)
 	note(ResizeFailed, "the cache could not be resized: %v; mend that, and run `thinbd cache resize` again", s.Resize.Err)

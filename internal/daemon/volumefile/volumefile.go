@@ -34,6 +34,8 @@ func Create(path string, sizes Sizes, force bool) error {
 		return InUse(path, err, "choose another path for the new volume")
 	case errors.Is(err, backing.ErrOtherHost):
 		return fmt.Errorf("%w; choose another path, or stop that process first", err)
+	case errors.Is(err, backing.ErrNewerFormat):
+		return fmt.Errorf("%w; this release cannot tell whether another host is using it, so upgrade thinbd, or erase it yourself first", err)
 	case errors.Is(err, fs.ErrNotExist):
 		return fmt.Errorf("%w; check the path, or make its folder first", err)
 	case errors.Is(err, fs.ErrExist) && isLink(path):
