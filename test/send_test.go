@@ -113,6 +113,7 @@ func TestDiffSendAndReceive(t *testing.T) {
 		failsWith(t, 1, "no origin in common", "diff", s.disk, "default@a", "copy@b", "--json")
 		failsWith(t, 1, "no origin in common", "send", s.disk, "copy@b", "--since", "default@a")
 		failsWith(t, 1, "default@missing", "send", s.disk, "default@b", "--since", "missing")
+		failsWith(t, 1, "DISK@a", "diff", s.disk, "a", "b")
 		failsWith(t, 2, "not a snapshot", "send", s.disk, "default")
 		failsWith(t, 2, "--since is empty", "send", s.disk, "default@b", "--since=")
 		if r := try(t, "sh", "-c", `"$0" send "$1" default@a > /dev/full`, thinbdPath(t), s.disk); r.status != 1 || !strings.HasSuffix(r.stderr, "no space left on device\n") {
@@ -125,7 +126,7 @@ func TestABadStreamChangesNothing(t *testing.T) {
 	servedOrNot(t, "1M", func(t *testing.T, s *server, withServer func(func())) {
 		full, incremental := twoStreams(t)
 		_, foreign := twoStreams(t)
-		expectReceive(t, incremental, s.disk, "copy", 1, "only the changes since")
+		expectReceive(t, incremental, s.disk, "copy", 1, "receive a full stream first")
 		expectReceive(t, full[:len(full)/2], s.disk, "copy", 1, "cut short")
 		expectNames(t, s.disk, "default")
 		expectReceive(t, full, s.disk, "copy", 0, "copy@a")
@@ -133,6 +134,8 @@ func TestABadStreamChangesNothing(t *testing.T) {
 		for cause, stream := range map[string]string{
 			"it is empty":       "",
 			"is not from":       "something else",
+			"gzip -d":           "\x1f\x8b\x08 and so on",
+			"a qcow2 image":     "QFI\xfb and so on",
 			"cut short":         incremental[:len(incremental)-64],
 			"checksum is wrong": incremental[:mib] + "x" + incremental[mib+1:],
 			"another base":      foreign,
@@ -140,8 +143,9 @@ func TestABadStreamChangesNothing(t *testing.T) {
 			expectReceive(t, stream, s.disk, "copy", 1, cause)
 		}
 		// A refusal does not wait for the rest of the stream.
-		startReceive(t, full[:4096], s.disk, "copy").expect(1, "makes a new disk")
-		expectReceive(t, full, s.disk, "copy", 1, "makes a new disk")
+		startReceive(t, full[:4096], s.disk, "default").expect(1, "makes a new disk")
+		expectReceive(t, full, s.disk, "default", 1, "send --since")
+		expectReceive(t, full, s.disk, "copy", 1, "copy@a already exists; if it came from this stream")
 		expectReceive(t, full, s.disk, "a/b", 2, "a/b")
 		withServer(func() { qemuIO(t, s.export("copy"), "write 0 4k") })
 		expectReceive(t, incremental, s.disk, "copy", 1, "has changed since its base")

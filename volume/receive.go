@@ -125,7 +125,8 @@ func (rc *receipt) findBase() (*catalog.Entry, error) {
 	c := rc.volume.catalog
 	disk, err := c.Find(catalog.Name{Disk: rc.name.Disk})
 	if err != nil {
-		return nil, fmt.Errorf("the stream has only the changes since %.140q, and %w", rc.in.From, err)
+		return nil, stream.Advise(fmt.Errorf("the stream has only the changes since %.140q, and %w", rc.in.From, err),
+			"receive a full stream first, which `thinbd send` makes without --since")
 	}
 	if base, err := c.Find(catalog.Name{Disk: disk.Name, Snapshot: rc.in.From}); err == nil {
 		return base, nil
@@ -139,20 +140,23 @@ func (rc *receipt) findBase() (*catalog.Entry, error) {
 // checkNames returns the disk that an incremental stream is for.
 func (rc *receipt) checkNames(base *catalog.Entry) (disk *catalog.Entry, err error) {
 	c, diskName := rc.volume.catalog, catalog.Name{Disk: rc.name.Disk}
+	if _, err := c.Find(rc.name); err == nil && rc.name.Snapshot != "" {
+		return nil, stream.Advise(fmt.Errorf("snapshot %s %w", rc.name, ErrExists),
+			"if it came from this stream, there is nothing to do, and otherwise rename it or receive into another disk")
+	}
 	names := 0
 	if base == nil {
 		if names++; c.CheckUnused(diskName) != nil {
-			return nil, fmt.Errorf("a full stream makes a new disk, and disk %s %w", diskName, ErrExists)
+			return nil, stream.Advise(fmt.Errorf("a full stream makes a new disk, and disk %s %w", diskName, ErrExists),
+				"to update it, send only the changes with `thinbd send --since`, or else choose another name")
 		}
 	} else if disk, err = c.Find(diskName); err != nil {
 		return nil, err
 	}
 	if rc.name.Snapshot != "" {
-		if names++; disk != nil {
-			err = c.CheckUnused(rc.name)
-		}
+		names++
 	}
-	if err == nil && disk != nil {
+	if disk != nil {
 		err = rc.volume.checkDetached(disk)
 	}
 	if err == nil {

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"os"
 	"os/signal"
+	"strings"
 	"syscall"
 	"time"
 
@@ -51,6 +52,8 @@ If a keeper has died, run the same command again: it adopts the device, even a m
 			switch {
 			case len(args) == 0 || args[0] == "":
 				return errors.New("FILE or URI is missing: name a volume that is being served, or give a URI such as nbd://HOST/NAME")
+			case len(args) > 1 && strings.HasPrefix(args[len(args)-1], "/dev/"):
+				return fmt.Errorf("%q is not a disk's name: choose the device with --device %[1]s", args[len(args)-1])
 			case len(args) > 2:
 				return fmt.Errorf("unexpected argument %q after NAME", args[2])
 			case len(args) == 2 && args[1] == "": // an unset shell variable must not attach the default disk

@@ -4,6 +4,7 @@ import (
 	"bufio"
 	"fmt"
 	"io"
+	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -33,16 +34,27 @@ so take a snapshot of it first. The exit status is 0 whether or not they differ.
 			if asJSON {
 				write = control.WriteDifferences
 			}
-			return server.reach(cmd.Context(), func(t control.Target) error {
+			err := server.reach(cmd.Context(), func(t control.Target) error {
 				return write(cmd.OutOrStdout(), func(each func(control.Difference) error) error {
 					return t.Diff(cmd.Context(), args[1], args[2], each)
 				})
 			})
+			return suggestSnapshot(err, args[1:])
 		},
 	}
 	cmd.Flags().BoolVar(&asJSON, "json", false, "print JSON")
 	server.register(cmd.Flags())
 	return cmd
+}
+
+// suggestSnapshot adds to the refusal of a missing disk that its name may be a snapshot's short one.
+func suggestSnapshot(err error, names []string) error {
+	for _, name := range names {
+		if control.Refused(err, control.NotFound) && strings.Contains(err.Error(), "disk "+name+" ") {
+			return fmt.Errorf("%w, and a snapshot is named with its disk, as DISK@%s", err, name)
+		}
+	}
+	return err
 }
 
 // printDifferences has columns of a fixed width, since it cannot wait for the last row.

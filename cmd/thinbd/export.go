@@ -7,6 +7,9 @@ import (
 	"io"
 	"os"
 	"os/signal"
+	"path/filepath"
+	"slices"
+	"strings"
 	"syscall"
 
 	"github.com/spf13/cobra"
@@ -16,6 +19,9 @@ import (
 	"github.com/thinbd/thinbd/internal/stream"
 	"github.com/thinbd/thinbd/internal/stream/image"
 )
+
+// packedExtensions promise contents that no export has.
+var packedExtensions = []string{".gz", ".xz", ".zst", ".bz2", ".lz4", ".zip", ".7z", ".tar", ".tgz", ".ova"}
 
 func newExportCommand() *cobra.Command {
 	var (
@@ -42,6 +48,10 @@ Without --force, nothing is overwritten but an NBD export that its server knows 
 			name, path := args[1], args[2]
 			if err := server.checkImage(path); err != nil {
 				return err
+			}
+			if ext := filepath.Ext(path); opts.Format == "" && !isURI(path) && slices.Contains(packedExtensions, strings.ToLower(ext)) {
+				return usagef("IMAGE ends in %s, but an export is never compressed or archived: leave that off and pack the image afterwards, "+
+					"or keep the name by giving --format", ext)
 			}
 			ctx, stop := signal.NotifyContext(cmd.Context(), os.Interrupt, syscall.SIGTERM, syscall.SIGHUP)
 			defer stop()

@@ -7,6 +7,7 @@ import (
 	"io"
 	"os"
 	"os/signal"
+	"strings"
 	"syscall"
 
 	"github.com/spf13/cobra"
@@ -42,6 +43,9 @@ An image that names another file, such as a backing file, is refused without --f
 			if err := server.checkImage(name); err != nil {
 				return err
 			}
+			if namesImage(disk) && !namesImage(name) {
+				return usagef("%q is an image, and there is none at %q: the order is FILE DISK IMAGE", disk, name)
+			}
 			ctx, stop := signal.NotifyContext(cmd.Context(), os.Interrupt, syscall.SIGTERM, syscall.SIGHUP)
 			defer stop()
 			outcome, err := server.importImage(ctx, cmd, disk, name, opts)
@@ -50,6 +54,8 @@ An image that names another file, such as a backing file, is refused without --f
 				_, err = fmt.Fprintln(cmd.OutOrStdout(), outcome)
 			case ctx.Err() != nil:
 				err = fmt.Errorf("%s: interrupted; an image is imported whole or not at all, so run it again", server.file)
+			case control.Refused(err, control.Exists):
+				err = fmt.Errorf("%s: disk %s already exists, and an import makes a new one; choose another name", server.file, disk)
 			case errors.Is(err, image.ErrReference):
 				err = fmt.Errorf("%w; add --follow-backing if you trust this one", err)
 			case errors.Is(err, image.ErrNotRaw):
@@ -65,6 +71,14 @@ An image that names another file, such as a backing file, is refused without --f
 }
 
 var imageOperand = operand{"IMAGE", "name a file, a block device or an NBD URI"}
+
+// namesImage reports whether arg is a URI, or the path of anything but a folder.
+func namesImage(arg string) bool {
+	info, err := os.Stat(arg)
+	return isURI(arg) || err == nil && !info.IsDir()
+}
+
+func isURI(arg string) bool { return strings.Contains(arg, "://") }
 
 // checkImage refuses an IMAGE that an import or an export could never use.
 func (c serverChoice) checkImage(name string) error {

@@ -37,7 +37,8 @@ nothing changes and it can be run again. A stream of Ceph's has no checksum: it 
 a warning that it could not be verified.`,
 		Example: `  thinbd receive backup.img web < monday.stream
   ssh host thinbd send backup.img web@monday | thinbd receive disk.img restored`,
-		Args: server.takeFileAnd(operand{"DISK", "name the disk to make or update"}),
+		Args: server.redirecting("the stream comes from standard input, so read it from a file with <",
+			operand{"DISK", "name the disk to make or update"}),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			got, err := server.receiveInput(cmd, args[1])
 			if err != nil {

@@ -28,7 +28,8 @@ interrupt, and "thinbd receive" refuses the part that was written. If the volume
 nothing can change it or serve it writable until the send has ended.`,
 		Example: `  thinbd send disk.img default@monday > monday.stream
   thinbd send disk.img default@tuesday --since monday | ssh host thinbd receive backup.img web`,
-		Args: server.takeFileAnd(operand{"DISK@NAME", "name the snapshot to send; `thinbd snapshot` takes one"}),
+		Args: server.redirecting("the stream goes to standard output, so write it to a file with >",
+			operand{"DISK@NAME", "name the snapshot to send; `thinbd snapshot` takes one"}),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			name, out := args[1], cmd.OutOrStdout()
 			switch {

@@ -9,6 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/thinbd/thinbd/internal/daemon/setting"
+	"github.com/thinbd/thinbd/internal/daemon/shell"
 )
 
 // usagef returns the error of a command line that is wrong whatever the state of the machine.
@@ -63,6 +64,18 @@ func (c *serverChoice) takeFileAnd(operands ...operand) cobra.PositionalArgs {
 			return fmt.Errorf("unexpected argument %q after %s", args[1+len(operands)], last)
 		}
 		return nil
+	}
+}
+
+// redirecting is takeFileAnd for a command whose stream has no operand. The hint
+// says how to give it a file.
+func (c *serverChoice) redirecting(hint string, o operand) cobra.PositionalArgs {
+	return func(cmd *cobra.Command, args []string) error {
+		err := c.takeFileAnd(o)(cmd, args)
+		if err != nil && len(args) == 3 && args[0] != "" {
+			return fmt.Errorf("%w: %s %s", err, hint, shell.Quote(args[2]))
+		}
+		return err
 	}
 }
 

@@ -84,10 +84,8 @@ func (r *Reader) readBanner() error {
 	switch text := string(head); {
 	case text == "" && errors.Is(err, io.EOF):
 		return fmt.Errorf("%w: it is empty, so the command that was to send it may have failed", ErrBad)
-	case text == "rbd diff v2\n" || text == "rbd image v2":
-		return fmt.Errorf("%w: it is in version 2 of Ceph's format; make it with `rbd export-diff` instead", ErrBad)
 	case !strings.HasPrefix(banner, text):
-		return fmt.Errorf("%w: it starts with %q, and is not from `thinbd send` or `rbd export-diff`", ErrBad, text)
+		return foreign(text)
 	}
 	return r.fill(make([]byte, len(banner)))
 }

@@ -164,7 +164,7 @@ func (h *handshake) open(name string) (Export, error) {
 	case r.kind == repErrUnsupported:
 		return h.exportName(name)
 	case r.kind == repErrUnknown:
-		return Export{}, fmt.Errorf("%w as %.200q", ErrNoExport, name)
+		return Export{}, noExport(name)
 	case r.kind == repErrTLSRequired:
 		return Export{}, ErrTLSRequired
 	case r.kind&repError != 0:
@@ -211,7 +211,7 @@ func (h *handshake) exportName(name string) (export Export, err error) {
 	}
 	answer, err := h.read(length)
 	if errors.Is(err, io.EOF) { // the only way that it has to refuse
-		return Export{}, fmt.Errorf("%w as %.200q", ErrNoExport, name)
+		return Export{}, noExport(name)
 	} else if err != nil {
 		return Export{}, err
 	}
@@ -250,4 +250,11 @@ func (h *handshake) read(n int) ([]byte, error) {
 	p := make([]byte, n)
 	_, err := io.ReadFull(h.conn, p)
 	return p, err
+}
+
+func noExport(name string) error {
+	if name == "" {
+		return fmt.Errorf("%w as a default one, so name a disk", ErrNoExport)
+	}
+	return fmt.Errorf("%w as %.200q", ErrNoExport, name)
 }

@@ -67,6 +67,12 @@ var remedies = []struct {
 	{syscall.EDQUOT, Full, "delete a disk or snapshot, or raise the quota on the host"},
 }
 
+// advised is an error that knows a better remedy than the one for its kind.
+type advised interface {
+	error
+	Remedy() string
+}
+
 // asRefusal gives an error its reason and its remedy.
 func asRefusal(err error) *Refusal {
 	if r, ok := errors.AsType[*Refusal](err); ok {
@@ -80,9 +86,12 @@ func asRefusal(err error) *Refusal {
 	case errors.Is(err, context.Canceled):
 		return &Refusal{Stopping, "the server is stopping; try again"}
 	}
+	own, hasOwn := errors.AsType[advised](err)
 	for _, r := range remedies {
 		switch {
 		case !errors.Is(err, r.err):
+		case hasOwn:
+			return &Refusal{r.reason, fmt.Sprintf("%v; %s", err, own.Remedy())}
 		case r.remedy == "":
 			return &Refusal{r.reason, err.Error()}
 		default:
