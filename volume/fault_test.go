@@ -1,6 +1,7 @@
 package volume
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -118,6 +119,7 @@ func useThroughFault(w world, v *Volume, r *rand.Rand, hasFired func() bool, fin
 	for range 40 {
 		note(w.request(v, r))
 	}
+	v.sweep(context.Background()) // which the upkeep may not have come to
 	failed := final && hasFired()
 	if err := w.flush(v.Sync); failed && err == nil {
 		errs = append(errs, errors.New("a flush succeeded after a sync had failed"))
