@@ -15,6 +15,9 @@
 // as many frames as it will pin at once. Otherwise such goroutines can pin the
 // whole cache and wait for each other.
 //
+// An engine that reads many pages in one call does that read itself, and hands
+// them to [Cache.Offer]. [Cache.Peek] finds a copy that a write must update.
+//
 // # Size
 //
 // [New] reserves address space for Options.MaxPages, which costs no memory until
