@@ -8,11 +8,14 @@ import (
 )
 
 func TestRequestsDoNotAllocate(t *testing.T) {
-	for _, direct := range []bool{false, true} {
+	for _, c := range []struct {
+		direct    bool
+		dataCache int64
+	}{{false, 0}, {true, 0}, {true, MinCacheSize}} {
 		path := filepath.Join(t.TempDir(), "disk.img")
 		must(t, Create(path, CreateOptions{Size: 1 << 40}))
 		opts := DefaultOptions()
-		opts.Direct = direct
+		opts.Direct, opts.DataCacheSize = c.direct, c.dataCache
 		v, err := Open(path, opts)
 		must(t, err)
 		p := filled(1, blockSize)
@@ -28,13 +31,14 @@ func TestRequestsDoNotAllocate(t *testing.T) {
 			"overwrite":    func() { check(v.WriteAt(p, 0)) },
 			"inline write": func() { v.TryWriteAt(p, 0) },
 			"read":         func() { check(v.ReadAt(p, 0)) },
+			"cold read":    func() { next += 1 << 20; check(v.WriteAt(p, next)); check(v.ReadAt(p[:512], next)) },
 			"inline read":  func() { v.TryReadAt(p, 0) },
 			"flush":        func() { next += 1 << 20; check(v.WriteAt(p, next)); check(0, v.Sync()) },
 		} {
 			check(v.WriteAt(filled(1, blockSize), 0))
 			// The average is rounded down: free lists and the log's slots do grow at first.
 			if n := testing.AllocsPerRun(50, request); n > 0 {
-				t.Errorf("direct %v: a %s makes %v allocations", direct, name, n)
+				t.Errorf("%+v: a %s makes %v allocations", c, name, n)
 			}
 		}
 		must(t, v.Close())

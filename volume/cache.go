@@ -17,12 +17,12 @@ const directFlushDepth = 8
 // ErrCacheSize is the error for a cache below MinCacheSize or above its maximum.
 var ErrCacheSize = errors.New("cache size out of range")
 
-func (o Options) checkCacheSize(size int64) error {
+func checkCacheRange(size, limit int64) error {
 	switch {
 	case size < MinCacheSize:
 		return fmt.Errorf("%w: %d bytes is below the minimum of 256 KiB", ErrCacheSize, size)
-	case size > o.CacheMax:
-		return fmt.Errorf("%w: %d bytes is above the maximum of %d", ErrCacheSize, size, o.CacheMax)
+	case size > limit:
+		return fmt.Errorf("%w: %d bytes is above the maximum of %d", ErrCacheSize, size, limit)
 	}
 	return nil
 }
@@ -60,7 +60,10 @@ func (v *Volume) openCache() (err error) {
 	}})
 	// A page that cannot be written fails the store, which the upkeep reports.
 	v.flusher, err = flusher.Start(v.cache, v.opts.flusher())
-	return err
+	if err != nil {
+		return err
+	}
+	return v.openDataCache()
 }
 
 // closeCache undoes as much of openCache as was done.
@@ -72,7 +75,7 @@ func (v *Volume) closeCache() error {
 	if v.flusher != nil {
 		v.flusher.Stop()
 	}
-	return v.cache.Close()
+	return errors.Join(v.cache.Close(), v.closeDataCache())
 }
 
 // ResizeCache starts to grow or shrink the cache to size bytes, rounded down
@@ -83,7 +86,7 @@ func (v *Volume) ResizeCache(size int64) error {
 		return err
 	}
 	defer v.leave()
-	if err := v.opts.checkCacheSize(size); err != nil {
+	if err := checkCacheRange(size, v.opts.CacheMax); err != nil {
 		return err
 	}
 	return v.resizer.SetTarget(int(size / blockSize))

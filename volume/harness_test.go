@@ -77,6 +77,13 @@ func (r *rig) reopen() {
 	r.open()
 }
 
+// withDataCache opens the volume again, with a data cache that may grow fourfold.
+func (r *rig) withDataCache(size int64) {
+	r.t.Helper()
+	r.opts.DataCacheSize, r.opts.DataCacheMax = size, 4*size
+	r.reopen()
+}
+
 // kill ends the volume as kill -9 would.
 func (r *rig) kill() {
 	r.disk.Kill()

@@ -1,6 +1,8 @@
 package volume
 
 import (
+	"bytes"
+	"fmt"
 	"math/rand/v2"
 	"sync"
 	"testing"
@@ -50,16 +52,37 @@ func (m *modelled) change(r *rand.Rand, maxLen int) error {
 	return err
 }
 
+// verify makes one random read, as package nbd would.
+func (m *modelled) verify(r *rand.Rand, maxLen int) error {
+	off, want := m.span(r, maxLen)
+	got := make([]byte, len(want))
+	if !m.volume.TryReadAt(got, off) {
+		if _, err := m.volume.ReadAt(got, off); err != nil {
+			return err
+		}
+	}
+	if !bytes.Equal(got, want) {
+		return fmt.Errorf("the %d bytes at %d differ from the model", len(want), off)
+	}
+	return nil
+}
+
 func TestVolumeMatchesModel(t *testing.T) {
 	const size = 6<<20 + 1234
 	rapid.Check(t, func(t *rapid.T) {
 		// On the block device, free blocks keep their former owner's data.
 		disk := rapid.SampledFrom([]simdisk.Options{{}, {Size: 8 << 20}}).Draw(t, "disk")
 		r := newRig(t, disk, store.Layout{Size: size, LogSize: smallestLog})
+		if rapid.Bool().Draw(t, "data cache") {
+			r.withDataCache(MinCacheSize)
+		}
 		m := modelled{volume: r.Volume, want: make([]byte, size)}
 		burst := func(maxLen, count int) func(*rapid.T) {
 			return func(t *rapid.T) {
 				rng := rand.New(rand.NewPCG(rapid.Uint64().Draw(t, "seed"), 0))
+				if r.data != nil {
+					must(t, r.data.resizer.SetTarget(tinyDataCache+rng.IntN(200)))
+				}
 				for range count {
 					must(t, m.change(rng, maxLen))
 					off, part := m.span(rng, maxLen)
@@ -88,11 +111,12 @@ func TestVolumeMatchesModel(t *testing.T) {
 }
 
 // The workers' parts meet inside blocks, and their map outgrows the cache,
-// which changes its size all the while.
+// which changes its size all the while. So does a data cache.
 func TestConcurrentRequestsMatchModel(t *testing.T) {
 	const workers, part, spread = 8, 1<<20 + 700, 16000
 	base := seed.Pick(t)
 	r := newRig(t, simdisk.Options{}, store.Layout{Size: 1 << 40, LogSize: smallestLog})
+	r.withDataCache(MinCacheSize)
 	models := make([]modelled, workers)
 	far := func(i int) int64 { return 1<<30 + int64(i)*3*blockSize }
 
@@ -105,6 +129,12 @@ func TestConcurrentRequestsMatchModel(t *testing.T) {
 				_, err := r.WriteAt([]byte{byte(w + 1)}, far(i*workers+w))
 				if err == nil {
 					err = models[w].change(rng, 9000)
+				}
+				if err == nil && rng.IntN(4) == 0 {
+					err = models[w].verify(rng, 9000)
+				}
+				if err == nil && rng.IntN(100) == 0 {
+					err = r.data.resizer.SetTarget(tinyDataCache + rng.IntN(200))
 				}
 				if err == nil && rng.IntN(100) == 0 {
 					err = r.Sync()

@@ -19,7 +19,7 @@ var mutants = map[string][]string{
 		"sync a repaired superblock", "sync before recovery",
 		"delay before data blocks are reused", "delay before pages are reused",
 		"repair of a stale superblock", "records from shared memory", "checksum of records in shared memory",
-		"withdrawal of a witness",
+		"withdrawal of a witness", "update of the data cache",
 	},
 	"TestPowerCutsAmongDisks": {
 		"new block for a write to a shared one", "keeping of a shared block that is trimmed", "keeping of what an heir holds",
@@ -39,6 +39,7 @@ var switches = []struct{ file, after, insert string }{
 	{"internal/store/tail.go", "raw := t.mem[slot+8:][:word>>32*recordSize]", `if without("checksum of records in shared memory") { word = uint64(crc32.Update(uint32(t.checksum(uint64(seq))), castagnoli, raw)) }`},
 	{"internal/store/witness.go", "func (t *tail) forget(start, end PBN) {", `if without("withdrawal of a witness") { return }`},
 	{"volume/piece.go", "func (s *diskState) needsBlocks(pc piece) bool {", `if without("new block for a write to a shared one") { return pc.hole };`},
+	{"volume/datacache.go", "func (c *dataCache) written(p []byte, off int64, err error) {", `if without("update of the data cache") { return }`},
 	{"volume/admin.go", "entries ...*catalog.Entry) (p paused) {", `if without("pause of writes") { defer func() { p.resume(); p = append(p[:0:0], p...); for i := range p { p[i].claim = p[i].disk.ranges.lock(span{}, mode) } }() }`},
 	{"mapping/sharing.go", "func (t *Tree) letGo(m Mapping) {", `if without("keeping of a shared block that is trimmed") { m.Birth = t.head.Since }`},
 	{"mapping/cow.go", "func (o *op) copy(s *step) error {", `if without("copy of a shared page") { o.move(s); return nil }`},
@@ -131,6 +132,18 @@ func TestPowerCutsCanFail(t *testing.T) {
 				}
 				t.Logf("%s: %.160s", found[0], found[1])
 			})
+		}
+	}
+}
+
+func TestTheModelCanFail(t *testing.T) {
+	binary := buildMutant(t)
+	verdict := regexp.MustCompile(`byte \d+ is \w+, want \w+|differ from the model`)
+	for _, test := range []string{"TestVolumeMatchesModel", "TestConcurrentRequestsMatchModel"} {
+		cmd := exec.Command(binary, "-test.run=^"+test+"$", "-rapid.nofailfile", "-rapid.shrinktime=1ms")
+		cmd.Env = append(os.Environ(), "WITHOUT=update of the data cache")
+		if out, err := cmd.CombinedOutput(); err == nil || !verdict.Match(out) {
+			t.Errorf("%s did not notice stale blocks in the data cache (%v):\n%s", test, err, out)
 		}
 	}
 }

@@ -41,6 +41,10 @@ type Options struct {
 	// CacheSize is the bytes of map pages to cache. CacheMax is the most that
 	// it may grow to; the difference costs address space and no memory.
 	CacheSize, CacheMax int64
+	// DataCacheSize is the bytes of data blocks to cache: 0 for none, or at least
+	// MinCacheSize. DataCacheMax is the most that it may grow to. The data cache
+	// is write-through, and disks that share a block share its copy.
+	DataCacheSize, DataCacheMax int64
 	// DirtyAge is how long a changed page or an unflushed map change may exist
 	// only in memory.
 	DirtyAge time.Duration
@@ -58,18 +62,22 @@ type Options struct {
 	// recovery on. Requests call it side by side and with the map locked, so it
 	// must neither wait nor use the volume.
 	OnLeafAccess func(LeafAccess)
+	// OnDataRead, if not nil, hears of each run of the volume's blocks that is read
+	// through the data cache. Like OnLeafAccess, it must neither wait nor use the volume.
+	OnDataRead func(first uint64, blocks int)
 
 	leafExtents int // as in package mapping, for tests
 }
 
 // DefaultOptions returns a cache of 64 MiB that may grow to the machine's
-// memory, an age limit of 30 s, and watermarks of 10% and 20%.
+// memory, no data cache, an age limit of 30 s, and watermarks of 10% and 20%.
 func DefaultOptions() Options {
 	opts := Options{CacheSize: defaultCacheSize, CacheMax: defaultCacheSize, DirtyAge: 30 * time.Second, DirtyLow: 10, DirtyHigh: 20}
 	var info unix.Sysinfo_t
 	if unix.Sysinfo(&info) == nil {
 		opts.CacheMax = min(max(opts.CacheMax, int64(info.Totalram)*int64(info.Unit)), maxCacheSize)
 	}
+	opts.DataCacheMax = opts.CacheMax
 	return opts
 }
 
@@ -78,8 +86,14 @@ func (o Options) Validate() error {
 	if o.CacheMax > maxCacheSize {
 		return fmt.Errorf("a cache maximum of %d bytes is above the limit of 4 TiB", o.CacheMax)
 	}
-	if err := o.checkCacheSize(o.CacheSize); err != nil {
+	if err := checkCacheRange(o.CacheSize, o.CacheMax); err != nil {
 		return err
+	}
+	if o.DataCacheMax > maxCacheSize {
+		return fmt.Errorf("a data cache maximum of %d bytes is above the limit of 4 TiB", o.DataCacheMax)
+	}
+	if err := checkCacheRange(o.DataCacheSize, o.DataCacheMax); err != nil && o.DataCacheSize != 0 {
+		return fmt.Errorf("data %w", err)
 	}
 	return o.flusher().Validate()
 }

@@ -23,6 +23,9 @@ var cutsFlag = flag.Int("cuts", defaultCuts, "how many power cuts each test of p
 // cutsPerEpisode is how many cuts in a row one volume lives through.
 const cutsPerEpisode = 20
 
+// tinyDataCache is the fewest pages that a cache can have.
+const tinyDataCache = 10
+
 type weighted struct {
 	scenario
 	weight int
@@ -74,6 +77,9 @@ func cutPower(t *testing.T, scenarios []weighted) {
 	for episode := 0; total.underLoad < shortened(*cutsFlag); episode++ {
 		// The stride visits every card before any comes again.
 		e := powerCuts{deck[episode*37%len(deck)]().clone(), rand.New(rand.NewPCG(base, uint64(episode))), &total}
+		if episode%3 == 1 {
+			e.name, e.dataPages = e.name+", with a data cache", tinyDataCache
+		}
 		if err := e.run(); err != nil {
 			t.Fatalf("cut %d, in episode %d (%s): %v", total.underLoad, episode, e.name, err)
 		}

@@ -44,14 +44,14 @@ func (d *Disk) read(p []byte, off int64) error {
 		runs := b.runs()
 		if len(runs) > 1 {
 			for i := range runs {
-				runs[i].done = d.volume.store.TryReadData(runs[i].of(p), runs[i].at)
+				runs[i].done = d.volume.tryReadData(runs[i].of(p), runs[i].at)
 			}
 		}
 		for _, r := range runs {
 			if r.done {
 				continue
 			}
-			if err := d.volume.store.ReadData(r.of(p), r.at); err != nil {
+			if err := d.volume.readData(r.of(p), r.at); err != nil {
 				return err
 			}
 		}
@@ -64,7 +64,7 @@ func (d *Disk) read(p []byte, off int64) error {
 // TryReadAt fills p if that needs no waiting. Otherwise, and on any error, it
 // returns false, with anything in p, and the caller should use ReadAt.
 func (d *Disk) TryReadAt(p []byte, off int64) bool {
-	if d.volume.opts.Direct {
+	if d.volume.opts.Direct && d.volume.data == nil {
 		return false
 	}
 	c := d.tryBegin(off, int64(len(p)), shared)
@@ -82,7 +82,7 @@ func (d *Disk) TryReadAt(p []byte, off int64) bool {
 			b.add(pc)
 		}
 		for _, r := range b.runs() {
-			if !d.volume.store.TryReadData(r.of(p), r.at) {
+			if !d.volume.tryReadData(r.of(p), r.at) {
 				return false
 			}
 		}

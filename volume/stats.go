@@ -58,6 +58,11 @@ type Stats struct {
 	Cache               blockcache.Stats
 	Flusher             flusher.Stats
 	Resize              resize.Progress
+
+	// These are zero without a data cache.
+	DataCacheSize, DataCacheMax int64
+	DataCache                   blockcache.Stats
+	DataResize                  resize.Progress
 }
 
 // Stats returns a snapshot of the volume. After Close, only Err is set.
@@ -72,7 +77,7 @@ func (v *Volume) Stats() Stats {
 		tree = disk.tree.Root()
 	}
 	health := v.observeHealth()
-	return Stats{
+	s := Stats{
 		NoSpace:       health.NoSpace,
 		Misplaced:     health.Misplaced,
 		IOError:       health.IO,
@@ -107,4 +112,9 @@ func (v *Volume) Stats() Stats {
 		Flusher:       v.flusher.Stats(),
 		Resize:        v.resizer.Progress(),
 	}
+	if v.data != nil {
+		s.DataCache, s.DataResize = v.data.stats(), v.data.resizer.Progress()
+		s.DataCacheSize, s.DataCacheMax = int64(s.DataCache.Pages)*blockSize, v.opts.DataCacheMax
+	}
+	return s
 }

@@ -49,6 +49,7 @@ type Volume struct {
 	cache   *blockcache.Cache
 	flusher *flusher.Flusher
 	resizer *resize.Resizer
+	data    *dataCache // nil without one
 	forest  *mapping.Forest
 	catalog *catalog.Catalog
 

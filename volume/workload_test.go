@@ -22,6 +22,7 @@ type scenario struct {
 	capacity   int64
 	quota      int64 // host space beyond what the volume holds at the start
 	cachePages int
+	dataPages  int  // of the data cache; 0 for none
 	fullLeaves bool // or else small ones
 	manyDisks  bool // the load also takes snapshots, clones, rolls back, renames and deletes
 }
@@ -82,6 +83,7 @@ func (w world) open(hook simdisk.Hook, readOnly bool) (*Volume, error) {
 	opts := DefaultOptions()
 	opts.CacheSize, opts.CacheMax = int64(w.cachePages)*blockSize, 2*int64(w.cachePages)*blockSize
 	opts.DirtyAge, opts.ReadOnly = 5*time.Millisecond, readOnly
+	opts.DataCacheSize, opts.DataCacheMax = int64(w.dataPages)*blockSize, 4*int64(w.dataPages)*blockSize
 	if !w.fullLeaves {
 		opts.leafExtents = smallLeaves
 	}
@@ -181,6 +183,8 @@ func (w world) requestOf(v *Volume, d target, r *rand.Rand) error {
 		return v.checkpointIf(always)
 	case x < 163:
 		return v.resizer.SetTarget(w.cachePages + r.IntN(w.cachePages))
+	case x < 167 && v.data != nil:
+		return v.data.resizer.SetTarget(w.dataPages + r.IntN(3*w.dataPages))
 	}
 	return w.read(d, first, n)
 }

@@ -60,7 +60,7 @@ func (d *Disk) writePiece(pc piece, p []byte, off int64) error {
 	if d.needsBlocks(pc) {
 		return d.fill(pc, p, off)
 	}
-	return d.volume.store.WriteData(p, pc.at)
+	return d.volume.writeData(p, pc.at)
 }
 
 // writeThin is writePiece that gives no new space to blocks of zeros, and with
@@ -123,7 +123,7 @@ func (d *Disk) fillPartial(pc piece, p []byte, off int64) error {
 	block := chunk[:blockSize]
 	if pc.hole {
 		clear(block)
-	} else if err := d.volume.store.ReadData(block, pc.at-off%blockSize); err != nil {
+	} else if err := d.volume.readData(block, pc.at-off%blockSize); err != nil {
 		return err
 	}
 	copy(block[off%blockSize:], p)
@@ -157,7 +157,7 @@ func (d *Disk) writeNew(p []byte, lbn mapping.LBN) (mapping.Extent, error) {
 	if err != nil {
 		return e, err
 	}
-	if err := d.volume.store.WriteData(p[:e.Len.Bytes()], e.PBN.Offset()); err != nil {
+	if err := d.volume.writeData(p[:e.Len.Bytes()], e.PBN.Offset()); err != nil {
 		d.volume.store.Abandon(store.RunOf(e))
 		return e, err
 	}

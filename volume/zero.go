@@ -64,7 +64,7 @@ func (d *Disk) zeroPartial(off, length int64) error {
 	chunk := aligned.GetChunk()
 	defer chunk.Release()
 	block, skip := chunk[:blockSize], off%blockSize
-	if err := d.volume.store.ReadData(block, pc.at-skip); err != nil {
+	if err := d.volume.readData(block, pc.at-skip); err != nil {
 		return err
 	}
 	unchanged := aligned.IsZero(block[skip : skip+length])

@@ -25,6 +25,17 @@ func (s *Store) TryReadData(p []byte, off int64) bool {
 	return s.try != nil && !s.lost.Load() && s.try.TryReadAt(p, off)
 }
 
+// Current reports whether a copy of a data block may stand in for ReadData. It may
+// not once the store has lost its blocks, or while its mark is in doubt.
+func (s *Store) Current() bool {
+	if s.mark != nil {
+		if t := s.mark.lease.term.Load(); t != nil && !t.running() {
+			return false
+		}
+	}
+	return !s.lost.Load()
+}
+
 // WriteData writes p to the data blocks at byte offset off of the store.
 func (s *Store) WriteData(p []byte, off int64) error {
 	err := writeAll(s.dev, p, off)
