@@ -114,3 +114,14 @@ groups:
           severity: warning
         annotations:
           summary: "{{ $labels.instance }} misses its cache on {{ $value | humanizePercentage }} of lookups. Run `thinbd cache advise`."
+
+      # A backup misses all the time, so this waits longer than the alert for the map's cache.
+      - alert: ThinbdDataCacheTooSmall
+        expr: |
+          thinbd_data_cache_advice_recommended_bytes > 2 * thinbd_data_cache_size_bytes
+            and rate(thinbd_data_cache_misses_total[5m]) > 50
+        for: 1h
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.instance }} would miss less with a much larger data cache. Run `thinbd cache advise --data`."

@@ -23,11 +23,14 @@ func TestAdviceScreen(t *testing.T) {
 The smallest size worth having is 2 MiB. To set it:
   thinbd cache resize 2M 'my disk'
 `
-	if got := adviceScreen(a, serverChoice{file: "my disk"}); got != want {
+	if got := adviceScreen(a, mapCache, serverChoice{file: "my disk"}); got != want {
 		t.Errorf("got:\n%s", got)
 	}
 	a.Curve[3].Settled, a.RecommendedBytes = true, 1028<<10
-	if got := adviceScreen(a, serverChoice{socket: "s"}); !strings.Contains(got, "resize 1028K --control s\n") || !strings.Contains(got, "--cache-max") {
+	if got := adviceScreen(a, dataCache, serverChoice{}); !strings.Contains(got, "resize 1028K --data\n") || !strings.Contains(got, "--data-cache-max") {
+		t.Errorf("for the data cache:\n%s", got)
+	}
+	if got := adviceScreen(a, mapCache, serverChoice{socket: "s"}); !strings.Contains(got, "resize 1028K --control s\n") || !strings.Contains(got, "--cache-max") {
 		t.Errorf("got:\n%s", got)
 	}
 }
@@ -45,7 +48,7 @@ The smallest size worth having is 3.5 MiB. To set it:
   thinbd cache resize 3584K
 No size below 3.5 MiB was tried; the curve reaches lower once the cache has shrunk.
 `
-	if got := adviceScreen(a, serverChoice{}); got != want {
+	if got := adviceScreen(a, mapCache, serverChoice{}); got != want {
 		t.Errorf("got:\n%s", got)
 	}
 }

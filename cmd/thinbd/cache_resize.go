@@ -24,8 +24,8 @@ const (
 
 func newResizeCommand() *cobra.Command {
 	var (
-		server serverChoice
-		noWait bool
+		server       serverChoice
+		noWait, data bool
 	)
 	cmd := &cobra.Command{
 		Use:   "resize SIZE [FILE]",
@@ -35,9 +35,13 @@ func newResizeCommand() *cobra.Command {
 SIZE is from 256K to the server's --cache-max, and lasts until the server stops. The resize goes
 on if this command is interrupted. If another resize replaces it, the exit status is 1.
 
+With --data it resizes the data cache, up to --data-cache-max. The server must have been started
+with --data-cache.
+
 ` + findingHelp,
 		Example: `  thinbd cache resize 256M
-  thinbd cache resize 1G disk.img --no-wait`,
+  thinbd cache resize 1G disk.img --no-wait
+  thinbd cache resize 4G disk.img --data`,
 		Args: func(cmd *cobra.Command, args []string) error {
 			if len(args) == 0 {
 				return errors.New("SIZE is missing: give the cache's new size, such as 256M")
@@ -49,41 +53,42 @@ on if this command is interrupted. If another resize replaces it, the exit statu
 			if err != nil {
 				return usagef("SIZE %q: %w", args[0], err)
 			}
-			return resizeCache(cmd, server, size, !noWait)
+			return resizeCache(cmd, server, chosenCache(data), size, !noWait)
 		},
 	}
 	server.register(cmd.Flags())
 	cmd.Flags().BoolVar(&noWait, "no-wait", false, "return as soon as the server has accepted the size")
+	cmd.Flags().BoolVar(&data, "data", false, "resize the data cache, not the map's")
 	return cmd
 }
 
-func resizeCache(cmd *cobra.Command, server serverChoice, size int64, wait bool) error {
+func resizeCache(cmd *cobra.Command, server serverChoice, kind cacheKind, size int64, wait bool) error {
 	client, before, err := server.connect(cmd.Context())
 	if err != nil {
 		return err
 	}
-	accepted, err := client.ResizeCache(cmd.Context(), size)
+	accepted, err := kind.resize(client, cmd.Context(), size)
 	if err != nil {
 		return err
 	}
 	target := size - size%backing.BlockSize
-	verb, change := "Resizing", fmt.Sprintf("from %s to %s", bytesize.Format(before.Cache.SizeBytes), bytesize.Format(target))
+	verb, change := "Resizing", fmt.Sprintf("from %s to %s", bytesize.Format(kind.in(before).SizeBytes), bytesize.Format(target))
 	if wait {
 		draw, erase := resizeBar(cmd.ErrOrStderr(), verb+" "+change)
-		err := awaitResize(cmd.Context(), client.Status, accepted.Cache, target, draw)
+		err := awaitResize(cmd.Context(), client.Status, kind, kind.in(accepted), target, draw)
 		erase()
 		if err != nil {
 			return err
 		}
 		verb = "Resized"
 	}
-	_, err = fmt.Fprintf(cmd.OutOrStdout(), "%s the cache %s\n", verb, change)
+	_, err = fmt.Fprintf(cmd.OutOrStdout(), "%s the %s %s\n", verb, kind.name, change)
 	return err
 }
 
 // awaitResize polls until the cache, last seen as c, has settled at target.
 func awaitResize(ctx context.Context, poll func(context.Context) (control.Status, error),
-	c control.Cache, target int64, draw func(control.Cache),
+	kind cacheKind, c control.Cache, target int64, draw func(control.Cache),
 ) error {
 	for pause := firstPoll; ; pause = min(2*pause, slowestPoll) {
 		switch {
@@ -102,7 +107,7 @@ func awaitResize(ctx context.Context, poll func(context.Context) (control.Status
 		if err != nil {
 			return fmt.Errorf("lost the server during the resize: %w", err)
 		}
-		c = status.Cache
+		c = kind.in(status)
 	}
 }
 

@@ -30,7 +30,7 @@ func TestAwaitResize(t *testing.T) {
 			return s, nil
 		}
 		var percents []int64
-		err := awaitResize(t.Context(), poll, shrinking(500), target, func(c control.Cache) {
+		err := awaitResize(t.Context(), poll, mapCache, shrinking(500), target, func(c control.Cache) {
 			done, total := resizeProgress(c)
 			percents = append(percents, 100*done/total)
 		})

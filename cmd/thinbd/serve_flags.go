@@ -40,6 +40,9 @@ func (f *serveFlags) register(flags *pflag.FlagSet) {
 	flags.Var((*bytesize.Flag)(&v.CacheSize), "cache", "memory for pages of the map, at least "+bytesize.Format(volume.MinCacheSize))
 	flags.Var((*bytesize.Flag)(&v.CacheMax), "cache-max", "address space to reserve for the cache")
 	flags.Lookup("cache-max").DefValue = "the machine's RAM"
+	flags.Var((*bytesize.Flag)(&v.DataCacheSize), "data-cache", "memory for blocks of data, for slow storage or --direct (default 0, none)")
+	flags.Var((*bytesize.Flag)(&v.DataCacheMax), "data-cache-max", "address space to reserve for the data cache")
+	flags.Lookup("data-cache-max").DefValue = "the machine's RAM"
 	flags.Var((*durationFlag)(&v.DirtyAge), "dirty-age", "write a page of the map once it has been dirty for this `DURATION`")
 	flags.IntVar(&v.DirtyLow, "dirty-low", v.DirtyLow, "stop writing pages when less than this `PERCENT` of the cache is dirty")
 	flags.IntVar(&v.DirtyHigh, "dirty-high", v.DirtyHigh, "start writing pages when more than this `PERCENT` of the cache is dirty")

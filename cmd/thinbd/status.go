@@ -110,17 +110,13 @@ func statusScreen(s control.Status, now time.Time, colour bool) string {
 	c, mapBytes := s.Cache, s.AllTreePages*backing.BlockSize
 	b.figure("Map", bytesize.Format(mapBytes), mapsOf)
 	b.share("Cache", bytesize.Format(c.SizeBytes), c.SizeBytes, mapBytes, "of the map fits")
-	if c.Resizing {
-		done, total := resizeProgress(c)
-		b.share("Resize to", bytesize.Format(c.TargetBytes), done, total, "done")
-	}
-	if lookups := int64(c.Hits + c.Misses); lookups > 0 {
-		b.share("Hits", fmt.Sprint(c.Hits), int64(c.Hits), lookups, "of lookups since start")
-	} else {
-		b.line("Hits", "no lookups yet")
-	}
+	b.cacheUse(c, "lookups")
 	dirty := c.DirtyPages * backing.BlockSize
 	b.share("Dirty", bytesize.Format(dirty), dirty, c.SizeBytes, "of the cache")
+	if d := s.DataCache; d.SizeBytes > 0 {
+		b.share("Data cache", bytesize.Format(d.SizeBytes), d.SizeBytes, s.DataBytes, "of the data fits")
+		b.cacheUse(d, "block reads")
+	}
 	if t := s.Trace; t != nil {
 		b.line("Trace", fmt.Sprintf("%s, %d recorded, %d dropped", t.File, t.Recorded, t.Dropped))
 		if t.Error != "" {
@@ -132,6 +128,19 @@ func statusScreen(s control.Status, now time.Time, colour bool) string {
 		b.recent(s.Recent)
 	}
 	return b.String()
+}
+
+// cacheUse shows a cache's resize, and its hits among what it counts.
+func (b *screen) cacheUse(c control.Cache, counted string) {
+	if c.Resizing {
+		done, total := resizeProgress(c)
+		b.share("Resize to", bytesize.Format(c.TargetBytes), done, total, "done")
+	}
+	if all := int64(c.Hits + c.Misses); all > 0 {
+		b.share("Hits", fmt.Sprint(c.Hits), int64(c.Hits), all, "of "+counted+" since start")
+	} else {
+		b.line("Hits", "no "+counted+" yet")
+	}
 }
 
 func (b *screen) recent(r control.Recent) {

@@ -32,7 +32,7 @@ const maxNameLength = 4096
 type Config struct {
 	File   string
 	Sizes  volumefile.Sizes // to create a missing volume with; one that exists must match
-	Volume volume.Options   // the server sets Logger and OnLeafAccess
+	Volume volume.Options   // the server sets Logger, OnLeafAccess and OnDataRead
 
 	Listen    string         // empty for no TCP, unless there is no other socket
 	Unix      string         // empty for no unix socket
@@ -80,14 +80,26 @@ func (c *Config) validate() error {
 		return setting.Invalid(fmt.Errorf("--cache %s is below the minimum of %s", bytesize.Exact(v.CacheSize), bytesize.Format(volume.MinCacheSize)), "cache")
 	case v.CacheSize > v.CacheMax:
 		return setting.Invalid(fmt.Errorf("--cache %s is above --cache-max, %s", bytesize.Exact(v.CacheSize), bytesize.Exact(v.CacheMax)), "cache", "cache-max")
+	case v.DataCacheSize != 0 && v.DataCacheSize < volume.MinCacheSize:
+		return setting.Invalid(fmt.Errorf("--data-cache %s is below the minimum of %s; give 0 for no data cache",
+			bytesize.Exact(v.DataCacheSize), bytesize.Format(volume.MinCacheSize)), "data-cache")
+	case v.DataCacheSize > v.DataCacheMax:
+		return setting.Invalid(fmt.Errorf("--data-cache %s is above --data-cache-max, %s",
+			bytesize.Exact(v.DataCacheSize), bytesize.Exact(v.DataCacheMax)), "data-cache", "data-cache-max")
 	case v.DirtyAge <= 0:
 		return setting.Invalid(fmt.Errorf("--dirty-age %s must be above zero", v.DirtyAge), "dirty-age")
 	case v.DirtyLow < 0 || v.DirtyLow >= v.DirtyHigh || v.DirtyHigh > 100:
 		return setting.Invalid(fmt.Errorf("--dirty-low %d and --dirty-high %d must be percentages, with low below high", v.DirtyLow, v.DirtyHigh),
 			"dirty-low", "dirty-high")
 	}
+	// Only the limits of the two maxima are not checked above.
+	withoutData := c.Volume
+	withoutData.DataCacheSize, withoutData.DataCacheMax = 0, 0
+	if err := withoutData.Validate(); err != nil {
+		return setting.Invalid(err, "cache-max")
+	}
 	if err := c.Volume.Validate(); err != nil {
-		return setting.Invalid(err, "cache-max") // the one limit that is not checked above
+		return setting.Invalid(err, "data-cache-max")
 	}
 	return nil
 }

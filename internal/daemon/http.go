@@ -79,17 +79,22 @@ func (s *Server) newAPI(vol servedVolume, server *nbd.Server, watch *observers) 
 	if watch.recorder != nil {
 		sources.Trace = watch.recorder.Stats
 	}
+	var dataAdvisor control.Advisor
+	if watch.dataAdvisor != nil {
+		dataAdvisor, sources.DataAdvice = watch.dataAdvisor, watch.dataAdvisor.Advise
+	}
 	return &control.API{
-		Volume:  vol,
-		Disks:   &control.Disks{Volume: vol.Volume, Alias: s.config.Name, OnGrow: server.Grown},
-		NBD:     server.Stats,
-		Advisor: watch.advisor,
-		Trace:   sources.Trace,
-		Metrics: metrics.Handler(sources),
-		File:    control.Resolve(s.config.File),
-		FileID:  vol.fileID,
-		Version: version.Number(),
-		Started: time.Now(),
-		Logger:  s.log,
+		Volume:      vol,
+		Disks:       &control.Disks{Volume: vol.Volume, Alias: s.config.Name, OnGrow: server.Grown},
+		NBD:         server.Stats,
+		Advisor:     watch.advisor,
+		DataAdvisor: dataAdvisor,
+		Trace:       sources.Trace,
+		Metrics:     metrics.Handler(sources),
+		File:        control.Resolve(s.config.File),
+		FileID:      vol.fileID,
+		Version:     version.Number(),
+		Started:     time.Now(),
+		Logger:      s.log,
 	}
 }

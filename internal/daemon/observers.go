@@ -13,11 +13,12 @@ import (
 	"github.com/thinbd/thinbd/volume"
 )
 
-// observers are what a server tells of its leaf accesses.
+// observers are what a server tells of its leaf accesses and its reads of data.
 type observers struct {
-	advisor  *advice.Advisor
-	recorder *recorder.Recorder // nil without --trace
-	serving  atomic.Bool        // recovery is over, which is no load to advise on
+	advisor     *advice.Advisor
+	dataAdvisor *advice.Advisor    // nil without --data-cache
+	recorder    *recorder.Recorder // nil without --trace
+	serving     atomic.Bool        // recovery is over, which is no load to advise on
 }
 
 func startObservers(c *Config, log zerolog.Logger) (*observers, error) {
@@ -29,9 +30,15 @@ func startObservers(c *Config, log zerolog.Logger) (*observers, error) {
 		return nil, err
 	}
 	o := &observers{advisor: advisor}
+	if c.Volume.DataCacheSize > 0 {
+		if o.dataAdvisor, err = advice.Start(c.Volume.DataCacheSize, c.Volume.DataCacheMax); err != nil {
+			o.closeAdvisors()
+			return nil, err
+		}
+	}
 	if c.Trace != "" {
 		if o.recorder, err = recorder.Start(c.Trace, log); err != nil {
-			advisor.Close()
+			o.closeAdvisors()
 			return nil, setting.Failed(fmt.Errorf("--trace: %w", err), "trace")
 		}
 	}
@@ -47,8 +54,15 @@ func (o *observers) observe(leaf volume.LeafAccess) {
 	}
 }
 
-func (o *observers) close() {
+func (o *observers) closeAdvisors() {
 	o.advisor.Close()
+	if o.dataAdvisor != nil {
+		o.dataAdvisor.Close()
+	}
+}
+
+func (o *observers) close() {
+	o.closeAdvisors()
 	if o.recorder != nil {
 		o.recorder.Close()
 	}
@@ -56,7 +70,7 @@ func (o *observers) close() {
 
 // discard is close after a failed start. It leaves no trace in the way of the next.
 func (o *observers) discard() error {
-	o.advisor.Close()
+	o.closeAdvisors()
 	if o.recorder == nil {
 		return nil
 	}

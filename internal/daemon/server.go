@@ -89,6 +89,9 @@ func (s *Server) Run(ctx context.Context, ready func(Endpoints)) (err error) {
 	// 2. Open the volume, which recovers it after a crash.
 	options := c.Volume
 	options.Logger, options.OnLeafAccess = log, watch.observe
+	if watch.dataAdvisor != nil {
+		options.OnDataRead = watch.dataAdvisor.ObserveBlocks
+	}
 	options.SharedDir = control.SharedDir()
 	options.Cancel = ctx.Done()
 	vol, err := openOrCreate(c.File, c.Sizes, options)

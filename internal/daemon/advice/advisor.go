@@ -1,5 +1,5 @@
 // Package advice predicts a running cache's miss ratio at other sizes, by
-// feeding the map's leaf accesses to miniature simulations of it.
+// feeding the map's leaf accesses, or the reads of data blocks, to miniature simulations of it.
 // docs/advice.md gives the method and its measured accuracy.
 package advice
 
@@ -66,6 +66,9 @@ func (a *Advisor) Close() {
 
 // Observe queues an access for the simulations, and never waits for them.
 func (a *Advisor) Observe(leaf volume.LeafAccess) { a.inbox.put(access{leaf.Page, leaf.Parent}) }
+
+// ObserveBlocks is Observe for a data cache, which has read a run of blocks.
+func (a *Advisor) ObserveBlocks(first uint64, blocks int) { a.inbox.putRun(first, blocks) }
 
 // work has no timer, so it costs an idle server nothing.
 func (a *Advisor) work() {

@@ -35,10 +35,29 @@ func (b *inbox) put(a access) {
 	}
 	b.mu.Unlock()
 	if n+1 == batchSize {
-		select {
-		case b.filled <- struct{}{}:
-		default:
-		}
+		b.wake()
+	}
+}
+
+// putRun is put for count consecutive pages that have no parent.
+func (b *inbox) putRun(first uint64, count int) {
+	b.mu.Lock()
+	n := len(b.waiting)
+	kept := min(count, inboxSize-n)
+	for i := range uint64(kept) {
+		b.waiting = append(b.waiting, access{leaf: first + i})
+	}
+	b.skipped += uint64(count - kept)
+	b.mu.Unlock()
+	if n < batchSize && n+kept >= batchSize {
+		b.wake()
+	}
+}
+
+func (b *inbox) wake() {
+	select {
+	case b.filled <- struct{}{}:
+	default:
 	}
 }
 

@@ -12,7 +12,6 @@ import (
 
 	"github.com/rs/zerolog"
 
-	"github.com/thinbd/thinbd/internal/base/bytesize"
 	"github.com/thinbd/thinbd/internal/daemon/advice"
 	"github.com/thinbd/thinbd/internal/daemon/recorder"
 	"github.com/thinbd/thinbd/nbd"
@@ -20,12 +19,14 @@ import (
 )
 
 const (
-	statusRoute   = "/v1/status"
-	cacheRoute    = "/v1/cache"
-	adviceRoute   = "/v1/cache/advice"
-	sizeRoute     = "/v1/size"
-	capacityRoute = "/v1/capacity"
-	metricsRoute  = "/metrics"
+	statusRoute     = "/v1/status"
+	cacheRoute      = "/v1/cache"
+	adviceRoute     = "/v1/cache/advice"
+	dataCacheRoute  = "/v1/data-cache"
+	dataAdviceRoute = "/v1/data-cache/advice"
+	sizeRoute       = "/v1/size"
+	capacityRoute   = "/v1/capacity"
+	metricsRoute    = "/metrics"
 
 	maxRequestBody = 4096
 )
@@ -36,6 +37,7 @@ var errReadOnly = errors.New("the volume is served with --read-only; change it a
 type Volume interface {
 	Stats() volume.Stats
 	ResizeCache(size int64) error
+	ResizeDataCache(size int64) error
 	SetCapacity(bytes int64) error
 }
 
@@ -47,12 +49,13 @@ type Advisor interface {
 
 // API is what a server shows and lets be changed.
 type API struct {
-	Volume  Volume
-	Disks   *Disks
-	Advisor Advisor
-	NBD     func() nbd.Stats
-	Trace   func() recorder.Stats // nil if there is no recording
-	Metrics http.Handler
+	Volume      Volume
+	Disks       *Disks
+	Advisor     Advisor
+	DataAdvisor Advisor // nil if there is no data cache
+	NBD         func() nbd.Stats
+	Trace       func() recorder.Stats // nil if there is no recording
+	Metrics     http.Handler
 
 	File    string // the volume's, as Resolve returns it
 	FileID  FileID
@@ -82,6 +85,8 @@ func (a *API) Handler() http.Handler {
 	route(mux, http.MethodGet, statusRoute, a.getStatus)
 	route(mux, http.MethodPut, cacheRoute, a.putCache)
 	route(mux, http.MethodGet, adviceRoute, a.getAdvice)
+	route(mux, http.MethodPut, dataCacheRoute, a.withDataCache(a.putDataCache))
+	route(mux, http.MethodGet, dataAdviceRoute, a.withDataCache(a.getDataAdvice))
 	route(mux, http.MethodPut, sizeRoute, a.putVolume(a.growDefault, volume.ErrDiskSize))
 	route(mux, http.MethodPut, capacityRoute, a.putVolume(a.Volume.SetCapacity, volume.ErrCapacity))
 	a.Disks.register(mux, a.Logger)
@@ -114,39 +119,6 @@ func route(mux *http.ServeMux, method, path string, handler http.HandlerFunc) {
 
 func (a *API) getStatus(w http.ResponseWriter, _ *http.Request) {
 	reply(w, http.StatusOK, a.status())
-}
-
-func (a *API) getAdvice(w http.ResponseWriter, _ *http.Request) {
-	reply(w, http.StatusOK, a.Advisor.Advise(a.Volume.Stats().AllTreePages))
-}
-
-func (a *API) putCache(w http.ResponseWriter, r *http.Request) {
-	size, ok := readSize(w, r)
-	if !ok {
-		return
-	}
-	switch err := a.resizeCache(size); {
-	case errors.Is(err, volume.ErrCacheSize):
-		refuse(w, http.StatusBadRequest, fmt.Errorf("%w; ask for %s to %s, the server's --cache-max",
-			err, bytesize.Format(volume.MinCacheSize), bytesize.Format(a.Volume.Stats().CacheMax)))
-	case err != nil:
-		refuse(w, http.StatusInternalServerError, err)
-	default:
-		a.Logger.Info().Int64("size_bytes", size).Msg("resizing the cache")
-		reply(w, http.StatusOK, a.status())
-	}
-}
-
-func (a *API) resizeCache(size int64) error {
-	a.resizeMu.Lock()
-	defer a.resizeMu.Unlock()
-	if err := a.Volume.ResizeCache(size); err != nil {
-		return err
-	}
-	if err := a.Advisor.Resize(size); err != nil {
-		a.Logger.Warn().Err(err).Msg("the advice on the cache will lack some sizes")
-	}
-	return nil
 }
 
 func (a *API) growDefault(size int64) error {

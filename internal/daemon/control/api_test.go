@@ -44,6 +44,11 @@ func (v *fakeVolume) ResizeCache(size int64) error {
 	return v.refusal
 }
 
+func (v *fakeVolume) ResizeDataCache(size int64) error {
+	v.stats.DataResize.Target = int(size / 4096)
+	return v.refusal
+}
+
 type fakeAdvisor struct{ resizes []int64 }
 
 func (*fakeAdvisor) Advise(int64) advice.Advice { return advice.Advice{} }
@@ -166,7 +171,7 @@ func TestStatusCountsLeavesOnly(t *testing.T) {
 	var s volume.Stats
 	s.Cache.Hits[volume.LeafPages], s.Cache.Hits[volume.InteriorPages] = 1, 10
 	s.Cache.Misses[volume.LeafPages], s.Cache.Misses[volume.InteriorPages] = 2, 20
-	if c := newCache(s); c.Hits != 1 || c.Misses != 2 {
+	if c := newCache(s.Cache, volume.LeafPages, s.Resize, s.CacheMax); c.Hits != 1 || c.Misses != 2 {
 		t.Errorf("%+v", c)
 	}
 }

@@ -48,6 +48,11 @@ func (c *Client) ResizeCache(ctx context.Context, size int64) (Status, error) {
 	return c.putSize(ctx, cacheRoute, size)
 }
 
+// ResizeDataCache is ResizeCache for the data cache.
+func (c *Client) ResizeDataCache(ctx context.Context, size int64) (Status, error) {
+	return c.putSize(ctx, dataCacheRoute, size)
+}
+
 // SetCapacity limits the volume's space, or with 0 removes the limit, and returns
 // once that is durable.
 func (c *Client) SetCapacity(ctx context.Context, size int64) (Status, error) {
@@ -60,8 +65,15 @@ func (c *Client) putSize(ctx context.Context, route string, size int64) (Status,
 
 // Advice asks the server what size its cache should be.
 func (c *Client) Advice(ctx context.Context) (advice.Advice, error) {
-	return callBriefly(ctx, c, http.MethodGet, adviceRoute, "", func(a advice.Advice) bool { return a.Curve != nil })
+	return callBriefly(ctx, c, http.MethodGet, adviceRoute, "", isAdvice)
 }
+
+// DataAdvice is Advice for the data cache.
+func (c *Client) DataAdvice(ctx context.Context) (advice.Advice, error) {
+	return callBriefly(ctx, c, http.MethodGet, dataAdviceRoute, "", isAdvice)
+}
+
+func isAdvice(a advice.Advice) bool { return a.Curve != nil }
 
 func isStatus(s Status) bool { return s.ID != "" }
 

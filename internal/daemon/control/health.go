@@ -53,6 +53,7 @@ func Diagnose(s volume.Stats, server nbd.Stats) Problems {
 	}
 	note(IOError, "%v; look for the cause in the host's kernel log, and copy off what has no backup", s.IOError)
 	note(ChangesMissing, "some flushed changes are missing: %v; `thinbd check --help` shows how to copy off the rest", s.Unrecovered)
+	note(ResizeFailed, "the data cache could not be resized: %v; mend that, and run `thinbd cache resize --data` again", s.DataResize.Err)
 	note(ResizeFailed, "the cache could not be resized: %v; mend that, and run `thinbd cache resize` again", s.Resize.Err)
 	if s.DamagedReads > 0 {
 		p[MapDamaged] = "a page of the map is damaged or unreadable; detach the clients, stop the server and run `thinbd check`"

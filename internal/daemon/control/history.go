@@ -53,7 +53,7 @@ func (a *API) StartSampling() (stop func()) {
 		if last.at.IsZero() || s.requests != last.requests {
 			v := a.Volume.Stats()
 			last = s.withLookups(v)
-			pause = min(max(time.Duration(v.CacheSize>>30)*time.Second, shortestPause), longestPause)
+			pause = min(max(time.Duration((v.CacheSize+v.DataCacheSize)>>30)*time.Second, shortestPause), longestPause)
 		}
 		last.at = s.at
 		a.history.add(last)

@@ -5,8 +5,10 @@ import (
 	"time"
 
 	"github.com/thinbd/thinbd/backing"
+	"github.com/thinbd/thinbd/blockcache"
 	"github.com/thinbd/thinbd/internal/daemon/recorder"
 	"github.com/thinbd/thinbd/nbd"
+	"github.com/thinbd/thinbd/resize"
 	"github.com/thinbd/thinbd/volume"
 )
 
@@ -48,6 +50,7 @@ type Status struct {
 	FreedBytes    int64           `json:"freed_bytes"` // by deletes, since the start
 	Clients       []Connection    `json:"clients"`
 	Cache         Cache           `json:"cache"`
+	DataCache     Cache           `json:"data_cache,omitzero"`
 	Recent        Recent          `json:"recent,omitzero"` // an older server has none
 	Trace         *recorder.Stats `json:"trace,omitempty"`
 }
@@ -73,7 +76,8 @@ type Connection struct {
 	Label   string    `json:"label,omitempty"` // only of a client that reconnects by itself
 }
 
-// Cache describes the cache of map pages. Hits and misses are of leaves.
+// Cache describes the cache of map pages, whose hits and misses are of leaves, or
+// the data cache, whose hits and misses are of blocks.
 type Cache struct {
 	SizeBytes   int64  `json:"size_bytes"`
 	TargetBytes int64  `json:"target_bytes"`
@@ -123,7 +127,10 @@ func (a *API) status() Status {
 		WaitingWrites: server.WaitingWrites,
 		FreedBytes:    s.FreedBytes,
 		Clients:       a.connections(server.Clients),
-		Cache:         newCache(s),
+		Cache:         newCache(s.Cache, volume.LeafPages, s.Resize, s.CacheMax),
+	}
+	if s.DataCacheMax > 0 {
+		status.DataCache = newCache(s.DataCache, volume.DataBlocks, s.DataResize, s.DataCacheMax)
 	}
 	status.Causes, status.Problems = problems.list()
 	if s.Caveat != nil {
@@ -143,20 +150,20 @@ func (a *API) status() Status {
 
 // newCache takes every size from the resize's progress, so that they agree
 // with each other and with Resizing.
-func newCache(s volume.Stats) Cache {
+func newCache(counts blockcache.Stats, class blockcache.Class, r resize.Progress, limit int64) Cache {
 	c := Cache{
-		SizeBytes:   int64(s.Resize.Pages) * backing.BlockSize,
-		TargetBytes: int64(s.Resize.Target) * backing.BlockSize,
-		MaxBytes:    s.CacheMax,
-		Resizing:    s.Resize.Resizing,
-		FromBytes:   int64(s.Resize.From) * backing.BlockSize,
-		Resizes:     s.Resize.Completed,
-		Hits:        s.Cache.Hits[volume.LeafPages],
-		Misses:      s.Cache.Misses[volume.LeafPages],
-		DirtyPages:  int64(s.Cache.Dirty),
+		SizeBytes:   int64(r.Pages) * backing.BlockSize,
+		TargetBytes: int64(r.Target) * backing.BlockSize,
+		MaxBytes:    limit,
+		Resizing:    r.Resizing,
+		FromBytes:   int64(r.From) * backing.BlockSize,
+		Resizes:     r.Completed,
+		Hits:        counts.Hits[class],
+		Misses:      counts.Misses[class],
+		DirtyPages:  int64(counts.Dirty),
 	}
-	if s.Resize.Err != nil {
-		c.ResizeError = s.Resize.Err.Error()
+	if r.Err != nil {
+		c.ResizeError = r.Err.Error()
 	}
 	return c
 }

@@ -11,6 +11,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/collectors"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
+	"github.com/thinbd/thinbd/backing"
 	"github.com/thinbd/thinbd/internal/daemon/advice"
 	"github.com/thinbd/thinbd/internal/daemon/control"
 	"github.com/thinbd/thinbd/internal/daemon/recorder"
@@ -26,7 +27,8 @@ type Sources struct {
 	Volume     func() volume.Stats
 	NBD        func() nbd.Stats
 	Advice     func(mapPages int64) advice.Advice
-	Trace      func() recorder.Stats // nil if there is no recording
+	DataAdvice func(dataBlocks int64) advice.Advice // nil if there is no data cache
+	Trace      func() recorder.Stats                // nil if there is no recording
 	LogDropped func() uint64
 	Version    string
 }
@@ -55,6 +57,12 @@ func (c collector) Collect(ch chan<- prometheus.Metric) {
 	out.writeBack(s)
 	out.resize(s)
 	out.advice(c.Advice(s.AllTreePages))
+	out.dataCache(s)
+	var dataAdvice advice.Advice
+	if c.DataAdvice != nil {
+		dataAdvice = c.DataAdvice(s.DataBytes / backing.BlockSize)
+	}
+	out.dataAdvice(dataAdvice)
 	if c.Trace != nil {
 		out.trace(c.Trace())
 	}

@@ -33,6 +33,9 @@ func exposition(t *testing.T) string {
 	c.Dirty, c.OldestDirty, c.FlushWrites, c.EvictionWrites, c.ResizeWrites = 21, 1500*time.Millisecond, 22, 23, 24
 	f.AgeWrites, f.WatermarkWrites, f.Throttles = 25, 26, 27
 	r.From, r.Pages, r.Target, r.Resizing, r.Completed = 5, 4, 1, true, 28
+	d := &s.DataCache
+	d.Hits[volume.DataBlocks], d.Misses[volume.DataBlocks], d.SmallToMain, d.SmallToGhost, d.GhostToMain = 51, 52, 53, 54, 55
+	s.DataCacheMax, s.DataResize.Pages, s.DataResize.Target, s.DataResize.Completed = 56, 6, 7, 57
 
 	snapshots := 0
 	handler := Handler(Sources{
@@ -44,6 +47,9 @@ func exposition(t *testing.T) string {
 			return advice.Advice{RecommendedBytes: 43, Skipped: 44, Curve: []advice.Point{
 				{SizeBytes: 45, MissRatio: 0.5, Settled: true}, {SizeBytes: 46, MissRatio: 0.125, Settled: true}, {SizeBytes: 47},
 			}}
+		},
+		DataAdvice: func(int64) advice.Advice {
+			return advice.Advice{RecommendedBytes: 58, Skipped: 59, Curve: []advice.Point{{SizeBytes: 60, MissRatio: 0.25, Settled: true}, {SizeBytes: 61}}}
 		},
 		NBD: func() nbd.Stats {
 			return nbd.Stats{WaitingWrites: 35, Clients: make([]nbd.Client, 3), Commands: []nbd.CommandStats{{

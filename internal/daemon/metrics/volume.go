@@ -2,6 +2,7 @@ package metrics
 
 import (
 	"github.com/thinbd/thinbd/backing"
+	"github.com/thinbd/thinbd/blockcache"
 	"github.com/thinbd/thinbd/internal/daemon/control"
 	"github.com/thinbd/thinbd/volume"
 )
@@ -37,13 +38,13 @@ func (out scrape) cache(s volume.Stats) {
 	out.counter("cache_interior_hits_total", "Lookups of interior pages that hit.", c.Hits[volume.InteriorPages])
 	out.counter("cache_interior_misses_total", "Lookups of interior pages that read the volume.", c.Misses[volume.InteriorPages])
 	out.counter("cache_window_hits_total", "Hits inside the correlation window, on pages of either kind.", c.WindowHits)
-	out.counters("cache_moves_total", "Moves between the queues.", "move", map[string]uint64{
-		"small_to_main":  c.SmallToMain,
-		"small_to_ghost": c.SmallToGhost,
-		"ghost_to_main":  c.GhostToMain,
-	})
+	out.counters("cache_moves_total", "Moves between the queues.", "move", moves(c))
 	out.counter("cache_hand_skips_total", "Slots that a hand passed because they were dirty or pinned.", c.HandSkips)
 	out.counter("cache_hand_passes_total", "Slots that Main's hand passed because they had been referenced.", c.HandPasses)
+}
+
+func moves(c blockcache.Stats) map[string]uint64 {
+	return map[string]uint64{"small_to_main": c.SmallToMain, "small_to_ghost": c.SmallToGhost, "ghost_to_main": c.GhostToMain}
 }
 
 func (out scrape) writeBack(s volume.Stats) {

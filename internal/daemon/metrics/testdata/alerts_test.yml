@@ -175,3 +175,22 @@ tests:
         exp_alerts:
           - exp_labels: {instance: thrashing, severity: warning}
             exp_annotations: {summary: "thrashing misses its cache on 50% of lookups. Run `thinbd cache advise`."}
+
+  - interval: 1m
+    input_series:
+      - {series: 'thinbd_data_cache_advice_recommended_bytes{instance="small"}', values: 400x90}
+      - {series: 'thinbd_data_cache_size_bytes{instance="small"}', values: 100x90}
+      - {series: 'thinbd_data_cache_misses_total{instance="small"}', values: 0+6000x90}
+      - {series: 'thinbd_data_cache_advice_recommended_bytes{instance="scanning"}', values: 100x90}
+      - {series: 'thinbd_data_cache_size_bytes{instance="scanning"}', values: 100x90}
+      - {series: 'thinbd_data_cache_misses_total{instance="scanning"}', values: 0+6000x90}
+      - {series: 'thinbd_data_cache_advice_recommended_bytes{instance="idle"}', values: 400x90}
+      - {series: 'thinbd_data_cache_size_bytes{instance="idle"}', values: 100x90}
+      - {series: 'thinbd_data_cache_misses_total{instance="idle"}', values: 0+60x90}
+    alert_rule_test:
+      - {alertname: ThinbdDataCacheTooSmall, eval_time: 30m, exp_alerts: []}
+      - alertname: ThinbdDataCacheTooSmall
+        eval_time: 80m
+        exp_alerts:
+          - exp_labels: {instance: small, severity: warning}
+            exp_annotations: {summary: "small would miss less with a much larger data cache. Run `thinbd cache advise --data`."}
