@@ -111,13 +111,14 @@ func (c *dataCache) read(p []byte, off int64) error {
 
 // tryRead counts nothing unless it expects to succeed, since read comes next.
 func (c *dataCache) tryRead(p []byte, off int64) bool {
-	if c.holds(p, off) {
+	switch {
+	case c.holds(p, off):
 		if rest, _ := c.copyEnds(p, off); len(rest) > 0 {
 			return false
 		}
-	} else if wholeBlocks(p, off) && c.store.TryReadData(p, off) {
+	case wholeBlocks(p, off) && c.store.TryReadData(p, off):
 		c.offer(p, off)
-	} else {
+	default:
 		return false
 	}
 	c.observe(p, off)

@@ -18,7 +18,7 @@ import (
 // cache and its map in memory.
 func newCachedRig(t *testing.T, n int) *rig {
 	r := newRig(t, simdisk.Options{}, terabyte)
-	r.withDataCache(MinCacheSize)
+	r.withDataCache()
 	r.put(filled(1, n*blockSize), 0)
 	must(t, r.Sync())
 	return r
@@ -153,7 +153,7 @@ func TestResizeDataCache(t *testing.T) {
 	if err := r.ResizeDataCache(MinCacheSize); !errors.Is(err, ErrCacheSize) {
 		t.Errorf("without a data cache: %v", err)
 	}
-	r.withDataCache(MinCacheSize)
+	r.withDataCache()
 	for _, size := range []int64{-1, 0, MinCacheSize - 1, r.opts.DataCacheMax + 1} {
 		if err := r.ResizeDataCache(size); !errors.Is(err, ErrCacheSize) {
 			t.Errorf("a data cache of %d bytes: %v", size, err)

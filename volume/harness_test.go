@@ -77,10 +77,10 @@ func (r *rig) reopen() {
 	r.open()
 }
 
-// withDataCache opens the volume again, with a data cache that may grow fourfold.
-func (r *rig) withDataCache(size int64) {
+// withDataCache opens the volume again, with the smallest data cache, which may grow fourfold.
+func (r *rig) withDataCache() {
 	r.t.Helper()
-	r.opts.DataCacheSize, r.opts.DataCacheMax = size, 4*size
+	r.opts.DataCacheSize, r.opts.DataCacheMax = MinCacheSize, 4*MinCacheSize
 	r.reopen()
 }
 

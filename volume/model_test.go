@@ -74,7 +74,7 @@ func TestVolumeMatchesModel(t *testing.T) {
 		disk := rapid.SampledFrom([]simdisk.Options{{}, {Size: 8 << 20}}).Draw(t, "disk")
 		r := newRig(t, disk, store.Layout{Size: size, LogSize: smallestLog})
 		if rapid.Bool().Draw(t, "data cache") {
-			r.withDataCache(MinCacheSize)
+			r.withDataCache()
 		}
 		m := modelled{volume: r.Volume, want: make([]byte, size)}
 		burst := func(maxLen, count int) func(*rapid.T) {
@@ -116,7 +116,7 @@ func TestConcurrentRequestsMatchModel(t *testing.T) {
 	const workers, part, spread = 8, 1<<20 + 700, 16000
 	base := seed.Pick(t)
 	r := newRig(t, simdisk.Options{}, store.Layout{Size: 1 << 40, LogSize: smallestLog})
-	r.withDataCache(MinCacheSize)
+	r.withDataCache()
 	models := make([]modelled, workers)
 	far := func(i int) int64 { return 1<<30 + int64(i)*3*blockSize }
 
