@@ -25,6 +25,8 @@ type Cache struct {
 	reservations reservations
 	_            cacheLine
 	misses       [Classes]atomic.Uint64
+	readAheads   atomic.Uint64
+	readingAhead sync.WaitGroup
 	dirty        dirtyList
 	writes       keyLocks  // keeps the writes of one key in order
 	copies       sync.Pool // of *[]byte, for write-back
@@ -87,6 +89,7 @@ func (c *Cache) mapArrays(o Options) error {
 // Close frees the cache's memory without writing anything. Neither the cache
 // nor its pages may be in use, and only Stats and Close may be called later.
 func (c *Cache) Close() error {
+	c.AwaitReadAhead()
 	c.statsMu.Lock()
 	defer c.statsMu.Unlock()
 	c.keepHitsPast(0)

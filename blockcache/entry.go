@@ -14,16 +14,17 @@ const none entryID = 0
 // is neither live nor pinned is free.
 const (
 	onePin  uint32 = 1
-	pinMask uint32 = 1<<22 - 1
+	pinMask uint32 = 1<<21 - 1
 
-	live    uint32 = 1 << (20 + iota) // the table maps the entry's key to it
+	ahead   uint32 = 1 << (19 + iota) // read ahead, and not asked for since
+	live                              // the table maps the entry's key to it
 	inSmall                           // in Small, not in Main
 	ref                               // the paper's Ref bit
 	loading                           // the paper's "Doing I/O": not read yet
 	dirty                             // on the dirty list
 	changed                           // changed since write-back last copied it
 	writing                           // a write-back is in flight
-	used                              // hit, changed or known to Ghost since it was read; only a shrink asks
+	used                              // hit, changed or known to Ghost since it was read
 	listed                            // among Main's free entries
 	leaving                           // a shrink is waiting for its pins to go, so take no new one
 )

@@ -49,6 +49,8 @@ type policy struct {
 func (p *policy) hit(e *entry, state uint32) {
 	switch {
 	case state&ref != 0:
+	case state&ahead != 0:
+		e.firstUse()
 	case state&inSmall != 0 && p.inWindow(e):
 		e.windowHits.Add(1)
 		if state&used == 0 {
@@ -77,15 +79,20 @@ func (p *policy) admit(key Key) entryID {
 		}
 		return p.evictSmall()
 	}
+	if id := p.admitOnTrial(); id != none {
+		return id
+	}
+	return p.evictMain()
+}
+
+// admitOnTrial claims a slot of Small, or a free one of Main once Small is full.
+func (p *policy) admitOnTrial() entryID {
 	if smallFull := p.entries.At(p.small.at(p.small.position())).is(live | pinMask); smallFull {
 		if id := p.mainFree.pop(); id != none {
 			return id
 		}
 	}
-	if id := p.evictSmall(); id != none {
-		return id
-	}
-	return p.evictMain()
+	return p.evictSmall()
 }
 
 // evictSmall claims a slot at the tail of Small, which makes it the head.
@@ -171,7 +178,7 @@ func (p *policy) evictAny(key Key) entryID {
 }
 
 // evict claims an entry if it still has the given idle state, and forgets its
-// page. A page that leaves Small this way goes to Ghost.
+// page. A page that leaves Small this way goes to Ghost, unless it was only read ahead.
 func (p *policy) evict(id entryID, state uint32) bool {
 	e := p.entries.At(id)
 	if !e.claim(state) {
@@ -179,7 +186,7 @@ func (p *policy) evict(id entryID, state uint32) bool {
 	}
 	if state&live != 0 {
 		key := p.removeClaimed(id)
-		if state&inSmall != 0 {
+		if neverUsed := state&(ahead|used) == ahead; state&inSmall != 0 && !neverUsed {
 			p.ghost.add(key)
 			p.smallToGhost.Add(1)
 		}

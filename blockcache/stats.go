@@ -12,6 +12,8 @@ type Stats struct {
 
 	// Misses counts reads of the Store. To share another caller's read is a hit.
 	Hits, Misses [Classes]uint64
+	// ReadAheads counts the reads that ReadAhead made, which are not among Misses.
+	ReadAheads uint64
 	// WindowHits counts the hits that fell inside the correlation window.
 	WindowHits uint64
 
@@ -58,6 +60,7 @@ func (c *Cache) Stats() Stats {
 	p := &c.policy
 	s := p.stats()
 	s.Dirty = c.dirty.count()
+	s.ReadAheads = c.readAheads.Load()
 	s.FlushWrites = c.written[forFlush].Load()
 	s.EvictionWrites = c.written[forEviction].Load()
 	s.ResizeWrites = c.written[forResize].Load()

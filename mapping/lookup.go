@@ -23,6 +23,8 @@ func (t *Tree) lookupWithReads(lbn LBN, n Blocks) (Mapping, error) {
 		err := o.descend(lbn)
 		if err == nil {
 			e = find(o.path[0].node, o.path[0].hi, lbn, n)
+			t.follow(o.path[0].ref)
+			t.walks.expect(o.path[0].hi)
 		}
 		return err
 	})
@@ -52,6 +54,7 @@ func (t *Tree) TryLookup(lbn LBN, n Blocks) (Mapping, bool) {
 		if r.level == 0 {
 			e := find(nd, r.hi, lbn, n)
 			page.Release()
+			t.follow(r)
 			return e, true
 		}
 		r = nd.child(r, nd.floor(lbn))

@@ -30,6 +30,7 @@ type Tree struct {
 	forest *Forest
 	id     TreeID
 	height atomic.Int32 // head.Height, for sizing a reservation before taking mu
+	walks  walks
 
 	// mu guards the rest, and the content of every page that the tree does not share.
 	mu      sync.RWMutex
