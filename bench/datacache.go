@@ -48,7 +48,7 @@ func dataCacheCommand(r *rig) *cobra.Command {
 		RunE:    r.run(func(ctx context.Context) error { return b.run(ctx, names) }),
 	}
 	cmd.Flags().StringSliceVar(&names, "parts", nil, "run only these `PARTS`")
-	cmd.Flags().IntSliceVar(&b.depths, "depths", []int{1, 8, 64}, "the `NUMBERS` of reads that the slow device takes at once")
+	cmd.Flags().IntSliceVar(&b.depths, "depths", []int{2, 4, 64}, "the `NUMBERS` of reads that the slow device takes at once")
 	return cmd
 }
 
