@@ -59,11 +59,12 @@ var errUnavailable = errors.New("the export is not available: see the server's l
 // openExport returns an error that is fit for the client to see.
 func (c *conn) openExport(name string) (*export, error) {
 	opened, err := c.srv.exports.Open(name, c.client())
-	if errors.Is(err, fs.ErrNotExist) && name == "" {
+	switch {
+	case errors.Is(err, fs.ErrNotExist) && name == "":
 		return nil, errors.New(`no export is named "", as there is no default one: name one, as in nbd://HOST/NAME`)
-	} else if errors.Is(err, fs.ErrNotExist) {
+	case errors.Is(err, fs.ErrNotExist):
 		return nil, fmt.Errorf("no export is named %.64q", name)
-	} else if err != nil {
+	case err != nil:
 		return nil, c.unavailable(name, err)
 	}
 	e := newExport(opened, c.srv.readOnly)

@@ -11,8 +11,8 @@ import (
 	"time"
 
 	"github.com/thinbd/thinbd/internal/store"
-	"github.com/thinbd/thinbd/internal/testing/seed"
 	"github.com/thinbd/thinbd/internal/testing/rawleaf"
+	"github.com/thinbd/thinbd/internal/testing/seed"
 	"github.com/thinbd/thinbd/internal/testing/simdisk"
 	"github.com/thinbd/thinbd/mapping"
 )
