@@ -5,7 +5,7 @@ package blockcache
 // for the Get that wants the page to meet again.
 //
 // To read ahead is not an access. It counts neither a hit nor a miss, and a page
-// that is never used displaces nothing from Main and leaves no key in Ghost.
+// that is never used is not promoted to Main and leaves no key in Ghost.
 func (c *Cache) ReadAhead(key Key) {
 	if id, _ := c.policy.probe(key); id != none || !c.tryReserve(1) {
 		return

@@ -27,6 +27,7 @@ func (t *Tree) Set(e Extent) (Blocks, error) {
 		if done.unsettled {
 			// The change has been made, and the tree is valid with an underfull
 			// page. A fault here is left for a request that needs that page.
+			o.siblingsTried = 0
 			_ = o.run(func() error { return o.settle(done.target.LBN) })
 		}
 		rest = rest.After(done.target.Len)
@@ -111,7 +112,7 @@ func (o *op) setInLeaf(e Extent) (edit, error) {
 		case count <= o.forest.leafFanout && leaf.takes(ed.from, ed.to, ed.with[:ed.count]):
 			return ed, o.apply(&ed)
 		}
-		if err := o.split(ed.to == leaf.count(), ed.fruitless()); err != nil {
+		if err := o.split(ed.to == leaf.count() && !e.Hole(), ed.fruitless()); err != nil {
 			return edit{}, err
 		}
 	}

@@ -12,12 +12,14 @@ func (t *Tree) minimum(n node) int { return max(t.forest.fanout(n)/4, 2) }
 
 // settle rebalances the path to lbn until no page on it is underfull, but for a leaf that can merge with none.
 func (o *op) settle(lbn LBN) error {
-	for lowest := 0; o.head.Height > 0; {
+	for o.head.Height > 0 {
 		if err := o.descend(lbn); err != nil {
 			return err
 		}
-		top := o.head.Height - 1
-		level := min(lowest, top)
+		level, top := 0, o.head.Height-1
+		if o.siblingsTried == 2 {
+			level = min(1, top)
+		}
 		for level < top && (o.path[level].node.count() >= o.minimum(o.path[level].node) || o.path[level+1].node.count() == 1) {
 			level++
 		}
@@ -25,7 +27,7 @@ func (o *op) settle(lbn LBN) error {
 		switch {
 		case level < top:
 			if err = o.rebalance(level); errors.Is(err, errLeftAlone) {
-				lowest, err = 1, nil
+				o.siblingsTried, err = o.siblingsTried+1, nil
 			}
 		case top > 0 && o.path[top].node.count() == 1:
 			err = o.collapse()
@@ -68,7 +70,7 @@ func (o *op) collapse() error {
 func (o *op) rebalance(level int) error {
 	page, parent := &o.path[level], &o.path[level+1]
 	slot := page.slot + 1
-	if slot == parent.node.count() {
+	if slot == parent.node.count() || level == 0 && o.siblingsTried > 0 && page.slot > 0 {
 		slot = page.slot - 1
 	}
 	sibling, err := o.visit(parent.node.child(parent.ref, slot), slot)

@@ -28,6 +28,8 @@ type op struct {
 	pinned   int
 	path     [maxHeight]step // by level
 
+	siblingsTried int // by the leaf that is being settled
+
 	change   Change // the last that the store was asked to admit
 	admitted bool   // and is yet to be told the end of
 

@@ -85,6 +85,22 @@ func TestUnmappingShrinksTheTree(t *testing.T) {
 	}
 }
 
+func TestLeavesMergeWhicheverWayATrimGoes(t *testing.T) {
+	const extents = 20000
+	for name, order := range map[string]func(LBN) LBN{"up": func(i LBN) LBN { return i }, "down": func(i LBN) LBN { return extents - 1 - i }} {
+		r := newRig(t, 0)
+		r.scatter(extents)
+		for i := range LBN(extents) {
+			if at := order(i); at%50 != 0 {
+				r.set(2*at, 0, 1)
+			}
+		}
+		if st := r.Root().Stats; st.Pages > 3 {
+			t.Errorf("going %s: %+v", name, st)
+		}
+	}
+}
+
 func TestUnmappingAHoleChangesNothing(t *testing.T) {
 	r := newRig(t, 8)
 	r.scatter(100)
