@@ -1,9 +1,10 @@
 package store
 
 import (
-	"hash/crc32"
 	"sync"
 	"sync/atomic"
+
+	"github.com/cespare/xxhash/v2"
 
 	"github.com/thinbd/thinbd/backing"
 	"github.com/thinbd/thinbd/internal/base/aligned"
@@ -36,13 +37,17 @@ const (
 	checksumLen = 31 // bits
 )
 
+// dataSum tells one block of data from another. A CRC would not do: all blocks
+// that end in their own CRC, as metadata does here and in guests, have the same one.
+func dataSum(data []byte) uint32 { return uint32(xxhash.Sum64(data)) }
+
 // witness is 0 where there is none.
 type witness uint64
 
 func newWitness(p PBN, first int, sectors []byte) witness {
 	last := first + len(sectors)/sectorSize - 1
 	where := uint64(p/witnessesPerTable)<<6 | uint64(first<<3|last)
-	return witness(where<<checksumLen | uint64(crc32.Checksum(sectors, castagnoli)>>1))
+	return witness(where<<checksumLen | uint64(dataSum(sectors)>>1))
 }
 
 // witnessPlace spreads blocks over a table, also those that lie a power of two apart.

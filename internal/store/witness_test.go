@@ -22,3 +22,12 @@ func TestAWitnessKnowsItsBlock(t *testing.T) {
 		}
 	}
 }
+
+func TestSealedBlocksHaveDifferentSums(t *testing.T) {
+	a, b := make([]byte, blockSize), make([]byte, blockSize)
+	seal(a, kindPage, 1)
+	seal(b, kindPage, 2)
+	if dataSum(a) == dataSum(b) {
+		t.Error("one would pass for the other")
+	}
+}
