@@ -18,7 +18,7 @@ var experiments = flag.Bool("experiments", false, "run the experiments of docs/a
 
 // mapOfLeaves returns a volume with about that many leaves, and the spots in it.
 func mapOfLeaves(t *testing.T, leaves uint64) (disk *simdisk.Disk, spots uint64) {
-	const spotsPerLeaf = 670 // writing downwards splits each leaf in half
+	const spotsPerLeaf = 101 // writing downwards splits each leaf in half
 	order := ascending(leaves * spotsPerLeaf)
 	slices.Reverse(order)
 	return hollowVolume(t, order), uint64(len(order))

@@ -22,7 +22,7 @@ type cacheAdvice struct {
 }
 
 func TestAdviceEndsInACommandThatWorks(t *testing.T) {
-	disk, from := fragmentedVolume(t, gib, 340*kib)
+	disk, from := fragmentedVolume(t, gib, 300*kib)
 	short := shortPath(t)
 	must(t, os.Rename(disk, short))
 	s := serve(t, short, "--cache", "256K")
@@ -49,7 +49,7 @@ func TestAdviceEndsInACommandThatWorks(t *testing.T) {
 }
 
 func TestAdviceForASmallMapJustHoldsIt(t *testing.T) {
-	disk, from := fragmentedVolume(t, 8*gib, 2800*kib)
+	disk, from := fragmentedVolume(t, 4*gib, 2800*kib)
 	s := serve(t, disk)
 	readAll := func() (misses int64) {
 		before := status(t, disk).Cache.Misses

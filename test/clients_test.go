@@ -1,6 +1,7 @@
 package test
 
 import (
+	"fmt"
 	"slices"
 	"testing"
 )
@@ -9,17 +10,16 @@ func TestFioVerifiesOnAMapFarLargerThanTheCache(t *testing.T) {
 	slow(t)
 	t.Parallel()
 	const cache = 256 * kib
-	s := serve(t, newPath(t), "--size", "2G", "--cache", "256K")
+	disk, from := fragmentedVolume(t, 4*gib, 24*cache)
+	s := serve(t, disk, "--cache", "256K")
 
-	// Two connections, on a half of the disk each.
-	halves := []string{"--numjobs=2", "--size=1g", "--offset_increment=1g", "--iodepth=32", "--rw=randwrite"}
-	fio(t, s.uri, slices.Concat(halves, []string{"--bs=4k", "--io_size=480m"})...)
-	s.stop()
-	if pages := inspect(t, s.disk).TreePages; pages*blockSize < 20*cache {
-		t.Fatalf("a map of %d pages is not 20 times the cache", pages)
+	// Two connections, on a half of the fragmented part each.
+	half := (4*gib - from) / 2
+	halves := []string{
+		"--numjobs=2", fmt.Sprint("--offset=", from), fmt.Sprint("--size=", half), fmt.Sprint("--offset_increment=", half), "--iodepth=32", "--rw=randwrite",
 	}
-
-	s.start()
+	fio(t, s.uri, slices.Concat(halves, []string{"--bs=4k", "--io_size=64m"})...)
+	s.restart()
 	mixed := slices.Concat(halves, []string{
 		"--bssplit=512/20:1536/10:4k/35:12k/20:64k/10:256k/5", "--io_size=64m", "--randseed=2", "--verify=crc32c",
 	})

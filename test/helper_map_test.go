@@ -4,6 +4,7 @@ import (
 	"testing"
 
 	"github.com/thinbd/thinbd/internal/testing/hollow"
+	"github.com/thinbd/thinbd/volume"
 )
 
 // fragmentedVolume returns a volume with a real map of at least mapBytes, and
@@ -12,7 +13,7 @@ import (
 func fragmentedVolume(t *testing.T, size, mapBytes int64) (path string, from int64) {
 	t.Helper()
 	path = newPath(t)
-	v, err := hollow.Create(path, size)
+	v, err := hollow.CreateWith(path, size, hollow.SmallLeaves(volume.DefaultOptions()))
 	must(t, err)
 	for from = size; v.Stats().TreePages*blockSize < mapBytes; {
 		for range 10000 {

@@ -28,7 +28,7 @@ func openHollow(t *testing.T, disk *simdisk.Disk, options volume.Options) *volum
 	t.Helper()
 	dev, err := hollow.Wrap(disk.Open())
 	must(t, err)
-	v, err := volume.OpenDevice(dev, options)
+	v, err := volume.OpenDevice(dev, hollow.SmallLeaves(options))
 	must(t, err)
 	return v
 }

@@ -13,7 +13,7 @@ var resizes = flag.Int("resizes", 8, "how many resizes must complete while fio r
 func TestFioVerifiesWhileTheCacheIsResized(t *testing.T) {
 	slow(t)
 	t.Parallel()
-	const size, smallest, largest = 16 * gib, 256 * kib, 256 * mib
+	const size, smallest, largest = 8 * gib, 256 * kib, 256 * mib
 	disk, from := fragmentedVolume(t, size, 32*smallest)
 	s := serve(t, disk, "--cache", "256K", "--cache-max", "256M")
 

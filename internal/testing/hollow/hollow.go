@@ -4,6 +4,7 @@ package hollow
 
 import (
 	"bytes"
+	"reflect"
 	"sync"
 
 	"github.com/thinbd/thinbd/backing"
@@ -42,8 +43,21 @@ func OpenFile(path string) (backing.Device, error) {
 	return Wrap(file)
 }
 
+// SmallLeaves returns options under which a leaf takes at most 202 extents, about
+// what the Clock2Q+ paper assumes. A map then has many pages for its extents.
+func SmallLeaves(options volume.Options) volume.Options {
+	field := reflect.ValueOf(&options).Elem().FieldByName("leafExtents") // which no user may set
+	reflect.NewAt(field.Type(), field.Addr().UnsafePointer()).Elem().SetInt(202)
+	return options
+}
+
 // Create makes a volume of that size at path, and opens it hollow.
 func Create(path string, size int64) (*volume.Volume, error) {
+	return CreateWith(path, size, volume.DefaultOptions())
+}
+
+// CreateWith is Create with other options.
+func CreateWith(path string, size int64, options volume.Options) (*volume.Volume, error) {
 	if err := volume.Create(path, volume.CreateOptions{Size: size}); err != nil {
 		return nil, err
 	}
@@ -51,7 +65,7 @@ func Create(path string, size int64) (*volume.Volume, error) {
 	if err != nil {
 		return nil, err
 	}
-	return volume.OpenDevice(dev, volume.DefaultOptions())
+	return volume.OpenDevice(dev, options)
 }
 
 // reach lengthens the device as a write would, or the volume would seem truncated.
