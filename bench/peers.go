@@ -10,11 +10,14 @@ var standardJobs = []job{
 	{name: "seq-write"},
 	{name: "seq-read", needs: "seq-write"},
 	{name: "rand-read", needs: "seq-write"},
+	{name: "rand-read-4", needs: "seq-write"},
 	{name: "rand-read-qd1", needs: "seq-write"},
 	{name: "overwrite", needs: "seq-write"},
 	{name: "cold-read", needs: "seq-write", cold: true},
 	{name: "first-write"},
 	{name: "fsync-write"},
+	{name: "append-fsync"},
+	{name: "fsync-write-8"},
 }
 
 func peersCommand(r *rig) *cobra.Command {
@@ -27,8 +30,9 @@ func peersCommand(r *rig) *cobra.Command {
 print Markdown tables. Run nothing else meanwhile.
 
 The jobs, from configs/, run in this order with a sync between them: seq-write, seq-read, rand-read,
-rand-read-qd1, overwrite, cold-read, first-write and fsync-write. A request of fsync-write is a write
-and its flush, and its latency that of the slower of the two.`,
+rand-read-4, rand-read-qd1, overwrite, cold-read, first-write, fsync-write, append-fsync and
+fsync-write-8. A request of the last three is a write and its flush, and its latency that of the slower
+of the two.`,
 		Example: `  scripts/bench
   scripts/bench --direct
   scripts/bench --servers thinbd --jobs rand-read,overwrite --rounds 1 --profile profiles`,
@@ -45,7 +49,7 @@ and its flush, and its latency that of the slower of the two.`,
 				return err
 			}
 			c.report(ctx, jobs)
-			return nil
+			return c.reportCeilings(ctx, jobs)
 		}),
 	}
 	c.addFlags(cmd.Flags())

@@ -1,0 +1,103 @@
+package main
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"os"
+	"path/filepath"
+	"slices"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/thinbd/thinbd/nbd"
+)
+
+// ceiling is what a job could reach if a volume cost nothing.
+type ceiling struct {
+	job, what string
+	measure   func(*comparison, context.Context) (iops float64, err error)
+}
+
+var ceilings = []ceiling{
+	{"rand-read", "A backend in memory", (*comparison).readFromMemory},
+	{"fsync-write", "Two writes in place and a sync, with no server", (*comparison).bareFlushes},
+}
+
+// reportCeilings follows the report of a comparison, for those of its jobs that have one.
+func (c *comparison) reportCeilings(ctx context.Context, jobs []job) error {
+	t := newTable("Ceiling", "Job", "IOPS", "thinbd ÷ this")
+	for _, each := range ceilings {
+		if c.direct || c.products[0] != thinbd || !slices.ContainsFunc(jobs, func(j job) bool { return j.name == each.job }) {
+			continue
+		}
+		rates := make([]float64, c.rounds)
+		for i := range rates {
+			var err error
+			if rates[i], err = each.measure(c, ctx); err != nil {
+				return err
+			}
+		}
+		t.add(each.what, each.job, whole(median(rates)), fmt.Sprintf("%.2f", medianOf(c.samples[cell{each.job, thinbd}], sample.rate)/median(rates)))
+	}
+	if len(t.rows) > 0 {
+		t.print()
+	}
+	return nil
+}
+
+// memory is a read-only backend.
+type memory struct {
+	nbd.Backend
+	data []byte
+}
+
+func (m memory) Size() (int64, error)                    { return int64(len(m.data)), nil }
+func (m memory) ReadAt(p []byte, off int64) (int, error) { return copy(p, m.data[off:]), nil }
+func (m memory) TryReadAt(p []byte, off int64) bool      { return copy(p, m.data[off:]) == len(p) }
+
+func (c *comparison) readFromMemory(ctx context.Context) (iops float64, err error) {
+	server, err := nbd.NewServer(memory{data: bytes.Repeat([]byte{1}, gib)}, nbd.Options{ReadOnly: true})
+	if err != nil {
+		return 0, err
+	}
+	socket := filepath.Join(c.sockets, "memory")
+	l, err := net.Listen("unix", socket)
+	if err != nil {
+		return 0, err
+	}
+	served := make(chan error, 1)
+	go func() { served <- server.Serve(l) }()
+	defer func() { err = errors.Join(err, server.Shutdown(ctx), <-served) }()
+	got, err := c.fioAt(ctx, []string{"nbd+unix:///?socket=" + socket}, "rand-read")
+	return got.iops, err
+}
+
+// bareFlushes makes the system calls of a small flush: a block of data and a slot of the
+// log, both over what has been written before.
+func (c *comparison) bareFlushes(context.Context) (iops float64, err error) {
+	const flushes, slot = 2000, 2 * blockSize
+	file, err := os.CreateTemp(c.disks, "bare")
+	if err != nil {
+		return 0, err
+	}
+	defer func() { err = errors.Join(err, file.Close(), os.Remove(file.Name())) }()
+	data := bytes.Repeat([]byte{1}, slot)
+	write := func(i int64) error {
+		_, dataErr := file.WriteAt(data[:blockSize], flushes*slot+i*blockSize)
+		_, logErr := file.WriteAt(data, i*slot)
+		return errors.Join(dataErr, logErr)
+	}
+	for i := int64(0); i < flushes && err == nil; i++ {
+		err = write(i)
+	}
+	err = errors.Join(err, file.Sync())
+	start := time.Now()
+	for i := int64(0); i < flushes && err == nil; i++ {
+		err = errors.Join(write(i), unix.Fdatasync(int(file.Fd())))
+	}
+	return flushes / time.Since(start).Seconds(), err
+}
