@@ -19,7 +19,7 @@ var mutants = map[string][]string{
 		"sync a repaired superblock", "sync before recovery",
 		"delay before data blocks are reused", "delay before pages are reused",
 		"repair of a stale superblock", "records from shared memory", "checksum of records in shared memory",
-		"withdrawal of a witness", "update of the data cache",
+		"withdrawal of a witness", "checksum of data in recovery", "confirmation before an overwrite", "update of the data cache",
 	},
 	"TestPowerCutsAmongDisks": {
 		"new block for a write to a shared one", "keeping of a shared block that is trimmed", "keeping of what an heir holds",
@@ -38,6 +38,9 @@ var switches = []struct{ file, after, insert string }{
 	{"internal/store/adopt.go", "s.found.Run, s.found.Cause = t.run(), t.cause()", `if without("records from shared memory") { to = from }`},
 	{"internal/store/tail.go", "raw := t.mem[slot+8:][:word>>32*recordSize]", `if without("checksum of records in shared memory") { word = uint64(crc32.Update(uint32(t.checksum(uint64(seq))), castagnoli, raw)) }`},
 	{"internal/store/witness.go", "func (t *tail) forget(start, end PBN) {", `if without("withdrawal of a witness") { return }`},
+	{"internal/store/logscan.go", "proof []byte) (kept []record, err error) {", `if without("checksum of data in recovery") { return records, nil }`},
+	{"internal/store/fresh.go", "			seq, unconfirmed = u.seq, true", `unconfirmed = !without("confirmation before an overwrite")`},
+	{"internal/store/pool.go", "func (s *Store) fillPool() {", `if without("wait for a pool") { s.mu.Lock(); s.pool.streak = poolStreak; s.mu.Unlock() }`},
 	{"volume/piece.go", "func (s *diskState) needsBlocks(pc piece) bool {", `if without("new block for a write to a shared one") { return pc.hole };`},
 	{"volume/datacache.go", "func (c *dataCache) written(p []byte, off int64, err error) {", `if without("update of the data cache") { return }`},
 	{"volume/admin.go", "entries ...*catalog.Entry) (p paused) {", `if without("pause of writes") { defer func() { p.resume(); p = append(p[:0:0], p...); for i := range p { p[i].claim = p[i].disk.ranges.lock(span{}, mode) } }() }`},
@@ -99,11 +102,11 @@ func buildMutant(t *testing.T) string {
 	return binary
 }
 
-// These make common what is rare: a replay that runs short of room, and maps so
+// These make common what is rare: a replay that runs short of room, a pool, and maps so
 // deep that a removal takes many steps and meets shared interior pages.
 func TestUnderRareConditions(t *testing.T) {
 	binary := buildMutant(t)
-	for without, tests := range map[string]string{"room to replay": "TestPowerCuts|TestPowerCutsAmongDisks", "wide pages": "TestPowerCutsAmongDisks|TestFamilyMatchesModel|TestAReplicaMatchesItsSource"} {
+	for without, tests := range map[string]string{"room to replay": "TestPowerCuts|TestPowerCutsAmongDisks", "wait for a pool": "TestPowerCuts", "wide pages": "TestPowerCutsAmongDisks|TestFamilyMatchesModel|TestAReplicaMatchesItsSource"} {
 		t.Run("without "+without, func(t *testing.T) {
 			t.Parallel()
 			cmd := exec.Command(binary, "-test.run=^("+tests+")$", "-test.v", "-cuts=300", "-histories=4")

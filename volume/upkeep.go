@@ -37,7 +37,7 @@ func (v *Volume) startUpkeep() {
 // maintain syncs and checkpoints when the store's backlog asks for it, until
 // ctx ends or the store fails. With no backlog it has no timer running.
 func (v *Volume) maintain(ctx context.Context, untidy chan<- struct{}) error {
-	var aged, retired <-chan time.Time
+	var aged, retired, pooled <-chan time.Time
 	var alarm spaceAlarm
 	for v.store.Err() == nil {
 		b := v.store.Backlog()
@@ -47,6 +47,9 @@ func (v *Volume) maintain(ctx context.Context, untidy chan<- struct{}) error {
 		}
 		if retired == nil && b.Retired {
 			retired = time.After(releaseDelay)
+		}
+		if pooled == nil && b.Pooled {
+			pooled = time.After(releaseDelay)
 		}
 		if b.Untidy {
 			select {
@@ -67,6 +70,9 @@ func (v *Volume) maintain(ctx context.Context, untidy chan<- struct{}) error {
 		case <-retired:
 			retired = nil
 			_ = v.checkpointIf(func(b store.Backlog) bool { return b.Retired })
+		case <-pooled:
+			pooled = nil
+			v.store.ShedPool(true)
 		case <-aged:
 			aged = nil
 			_ = v.checkpointIf(func(b store.Backlog) bool { return b.Surplus })

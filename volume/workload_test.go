@@ -162,7 +162,12 @@ func (w world) requestOf(v *Volume, d target, r *rand.Rand) error {
 		if err := w.write(d, first, n, false); err != nil {
 			return err
 		}
-		return w.flush(v.Sync)
+		if err := w.flush(v.Sync); err != nil || x < 84 {
+			return err
+		} else if x < 88 { // while that flush is unconfirmed
+			return w.write(d, first, 1+r.IntN(n), false)
+		}
+		return w.trim(d.Trim, first, 1+r.IntN(n))
 	case x < 95:
 		return w.write(d, first, n, true)
 	case x < 100:

@@ -34,7 +34,10 @@ func (d *Disk) TryWriteAt(p []byte, off int64) bool {
 	}
 	defer d.end(c)
 	first, ok := d.tryLocate(off, length)
-	if !ok || d.volume.store.Err() != nil || d.needsBlocks(first) && d.volume.flusher.Throttled() {
+	if !ok || d.volume.store.Err() != nil {
+		return false
+	}
+	if fresh := d.needsBlocks(first); fresh && d.volume.flusher.Throttled() || !fresh && !d.volume.store.TryOverwrite(first.at, first.length) {
 		return false
 	}
 	return d.writeThin(first, p[:first.length], off) == nil && d.write(p[first.length:], off+first.length, d.writeThin) == nil
@@ -59,6 +62,9 @@ func (d *Disk) write(p []byte, off int64, put func(piece, []byte, int64) error) 
 func (d *Disk) writePiece(pc piece, p []byte, off int64) error {
 	if d.needsBlocks(pc) {
 		return d.fill(pc, p, off)
+	}
+	if err := d.volume.store.Overwrite(pc.at, int64(len(p))); err != nil {
+		return err
 	}
 	return d.volume.writeData(p, pc.at)
 }
@@ -161,5 +167,6 @@ func (d *Disk) writeNew(p []byte, lbn mapping.LBN) (mapping.Extent, error) {
 		d.volume.store.Abandon(store.RunOf(e))
 		return e, err
 	}
+	d.volume.store.Vouch(e.PBN, p[:e.Len.Bytes()])
 	return e, nil
 }

@@ -122,7 +122,7 @@ func (s *Store) saveTail() error {
 		return nil
 	}
 	if s.log.durable < s.log.head {
-		if err := s.log.write(s.dev, s.log.durable, s.log.head); err != nil {
+		if err := s.log.write(s.dev, s.log.durable, s.log.head, nil); err != nil {
 			return fmt.Errorf("save the changes from shared memory: %w", err) // the next open tries again
 		}
 		if err := s.barrier(syncTail); err != nil {

@@ -6,6 +6,7 @@ type Backlog struct {
 	Crowded  bool // the log or the page budget is half used: checkpoint now
 	Retired  bool // a checkpoint would release retired blocks
 	Surplus  bool // checkpoints would release unneeded metadata blocks
+	Pooled   bool // blocks are kept ready for flushed writes: ShedPool
 	Untidy   bool // the host may hold space that is not needed: Sweep
 
 	// Used and Capacity are as in Stats. Wake tells of each percent that Used gains.
@@ -22,6 +23,7 @@ func (s *Store) Backlog() Backlog {
 		Crowded:  s.logHalfFull() || s.reserve.consumed >= s.pageBudget(),
 		Retired:  len(s.space.retired) > 0,
 		Surplus:  s.surplus(0) > 0,
+		Pooled:   len(s.pool.runs) > 0,
 		Untidy:   s.untidy,
 		Used:     s.space.used.count.Bytes(),
 		Capacity: s.space.capacity(),

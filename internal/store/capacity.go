@@ -43,6 +43,7 @@ func (s *Store) SetCapacity(bytes int64) error {
 		sp.unpunched.remove(Run{limit, Blocks(MaxPBN - limit)})
 		s.sweep.end = min(s.sweep.end, limit)
 	}
+	s.shedPool() // which may lie beyond it
 	s.capacity, s.nextLimit = capacity, limit
 	sp.limit = min(sp.limit, limit)
 	sp.closeWindows(Run{limit, Blocks(MaxPBN - limit)})

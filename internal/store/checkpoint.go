@@ -98,7 +98,7 @@ func (s *Store) Commit(cp *Checkpoint) error {
 	if err := cp.space.write(s.dev, cp.gen); err != nil {
 		return s.Fail(err)
 	}
-	if err := s.Sync(); err != nil {
+	if err := s.shareRound(); err != nil {
 		return err
 	}
 

@@ -12,13 +12,14 @@ import (
 // that damage to the newest block cannot be mistaken for a torn write. A block
 // is written once and never extended, so a torn write harms no earlier flush.
 //
-//	16         24        32      40
-//	┬──────────┬─────────┬───────┬──────────────────────┬
-//	│ sequence │ durable │ count │ records, 24 bytes each
-//	┴──────────┴─────────┴───────┴──────────────────────┴
+//	16         24        32      36     40
+//	┬──────────┬─────────┬───────┬──────┬────────────────────────┬─────────────────────────┬
+//	│ sequence │ durable │ count │ sums │ records, 24 bytes each │ checksums, 4 bytes each │
+//	┴──────────┴─────────┴───────┴──────┴────────────────────────┴─────────────────────────┴
 //
 // The sequence number is the frame's generation. Every block before the one
-// numbered durable had been synced when this one was written.
+// numbered durable had been synced when this one was written. There is no checksum
+// if its data had been synced too, and otherwise one for each block that it maps.
 const (
 	logBase     PBN = superblockCopies
 	logCopies       = 2
@@ -28,6 +29,7 @@ const (
 
 	durableOffset   = BodyStart
 	countOffset     = BodyStart + 8
+	sumsOffset      = BodyStart + 12
 	recordsOffset   = BodyStart + 16
 	recordSize      = 24
 	recordsPerBlock = (BodyEnd - recordsOffset) / recordSize
@@ -48,6 +50,7 @@ const (
 	recordMap     recordKind = 1 // the extent replaces what was mapped in its range
 	recordUnmap   recordKind = 2 // the range, with PBN 0, becomes a hole
 	recordReserve recordKind = 3 // the run, with LBN 0, joins the metadata reserve
+	recordConfirm recordKind = 4 // nothing; it is there for its block to follow another
 )
 
 // record has a diskAddress for its LBN.
@@ -112,15 +115,19 @@ func (l *logRing) seal() {
 	}
 }
 
-// write puts the sealed blocks in [from, to) on the device.
-func (l *logRing) write(dev backing.Device, from, to sequence) error {
+func fitsInLogBlock(records, sums int) bool {
+	return recordsOffset+records*recordSize+4*sums <= BodyEnd
+}
+
+// write puts the sealed blocks in [from, to) on the device. If there is a proof, there is one block.
+func (l *logRing) write(dev backing.Device, from, to sequence, proof []uint32) error {
 	chunk := aligned.GetChunk()
 	defer chunk.Release()
 	for seq := from; seq < to; {
 		first := l.slot(seq)
 		n := min(int(to-seq), len(l.slots)-first, len(chunk)/slotSize)
 		for i := range n {
-			encodeSlot(chunk[i*slotSize:][:slotSize], slotPBN(first+i), seq, from, l.slots[first+i])
+			encodeSlot(chunk[i*slotSize:][:slotSize], slotPBN(first+i), seq, from, l.slots[first+i], proof)
 			seq++
 		}
 		if err := writeAll(dev, chunk[:n*slotSize], slotPBN(first).Offset()); err != nil {
@@ -130,7 +137,7 @@ func (l *logRing) write(dev backing.Device, from, to sequence) error {
 	return nil
 }
 
-func encodeSlot(slot []byte, at PBN, seq, durable sequence, records []record) {
+func encodeSlot(slot []byte, at PBN, seq, durable sequence, records []record, proof []uint32) {
 	block, mirror := slot[:blockSize], slot[blockSize:]
 	clear(block)
 	SetBlockGeneration(block, Generation(seq))
@@ -138,6 +145,10 @@ func encodeSlot(slot []byte, at PBN, seq, durable sequence, records []record) {
 	le.PutUint32(block[countOffset:], uint32(len(records)))
 	for i, r := range records {
 		r.encode(block[recordsOffset+i*recordSize:])
+	}
+	le.PutUint32(block[sumsOffset:], uint32(len(proof)))
+	for i, sum := range proof {
+		le.PutUint32(block[recordsOffset+len(records)*recordSize+4*i:], sum)
 	}
 	copy(mirror, block)
 	seal(block, kindLog, at)

@@ -1,7 +1,9 @@
 package store
 
 import (
+	"errors"
 	"fmt"
+	"io"
 
 	"github.com/thinbd/thinbd/backing"
 	"github.com/thinbd/thinbd/internal/base/aligned"
@@ -32,7 +34,7 @@ func (img logImage) block(at PBN) []byte { return img.blocks[(at - logBase).Offs
 // put replaces a slot.
 func (img logImage) put(slot int, seq sequence, records []record) {
 	at := slotPBN(slot)
-	encodeSlot(img.blocks[(at - logBase).Offset():][:slotSize], at, seq, 0, records)
+	encodeSlot(img.blocks[(at - logBase).Offset():][:slotSize], at, seq, 0, records, nil)
 	delete(img.errs, at) // one copy is enough
 }
 
@@ -68,17 +70,21 @@ func (l *logRing) end(img logImage) (sequence, error) {
 // acknowledged, unless a later block says that it had been synced. Then the log
 // is damaged, as it is if take refuses a record. If a part of a torn write has
 // survived, torn is the block that has not.
-func (l *logRing) scan(img logImage, take func(record) bool) (torn PBN, err error) {
+func (l *logRing) scan(dev backing.Device, img logImage, take func(record) bool) (torn PBN, err error) {
 	seq, end := l.oldest, l.oldest+sequence(len(l.slots))
 	last, unreadable := l.end(img)
 	for ; seq < last; seq++ {
 		block := img.find(l.slot(seq), seq)
-		count := le.Uint32(block[countOffset:])
-		if count > recordsPerBlock {
-			return 0, damaged(kindLog, slotPBN(l.slot(seq)), fmt.Sprintf("%d records", count))
+		records, proof, ok := decodeLogBlock(block)
+		if !ok {
+			return 0, damaged(kindLog, slotPBN(l.slot(seq)), "its counts are impossible")
 		}
-		for i := range int(count) {
-			r := decodeRecord(block[recordsOffset+i*recordSize:])
+		if seq+1 == last && len(proof) > 0 && !l.followed(img, seq) {
+			if records, err = arrived(dev, records, proof); err != nil {
+				return 0, err
+			}
+		}
+		for i, r := range records {
 			if !take(r) {
 				return 0, damaged(kindLog, slotPBN(l.slot(seq)), fmt.Sprintf("record %d is impossible: %+v", i, r))
 			}
@@ -100,4 +106,53 @@ func (l *logRing) scan(img logImage, take func(record) bool) (torn PBN, err erro
 		torn = missing
 	}
 	return torn, nil
+}
+
+// followed reports whether any later block has been written, even beyond a gap.
+func (l *logRing) followed(img logImage, seq sequence) bool {
+	for later := seq + 1; later < l.oldest+sequence(len(l.slots)); later++ {
+		if img.find(l.slot(later), later) != nil {
+			return true
+		}
+	}
+	return false
+}
+
+// decodeLogBlock returns no proof, or 4 bytes of it for each block that the records map.
+func decodeLogBlock(block []byte) (records []record, proof []byte, ok bool) {
+	count, sums := le.Uint32(block[countOffset:]), le.Uint32(block[sumsOffset:])
+	if count > recordsPerBlock || sums > maxFresh || !fitsInLogBlock(int(count), int(sums)) {
+		return nil, nil, false
+	}
+	var mapped Blocks
+	for i := range int(count) {
+		r := decodeRecord(block[recordsOffset+i*recordSize:])
+		if records = append(records, r); r.kind == recordMap {
+			mapped += r.Len
+		}
+	}
+	return records, block[recordsOffset+count*recordSize:][:4*sums], sums == 0 || Blocks(sums) == mapped
+}
+
+// arrived returns the records without the blocks whose data the device lacks. It
+// goes block by block, since a recovery that was cut short may have reused one that
+// a later record had replaced.
+func arrived(dev backing.Device, records []record, proof []byte) (kept []record, err error) {
+	block := aligned.Make(blockSize)
+	for _, r := range records {
+		if r.kind != recordMap || !RunOf(r.Extent).within(1, MaxPBN) {
+			kept = append(kept, r)
+			continue
+		}
+		for rest := r.Extent; rest.Len > 0; rest, proof = rest.After(1), proof[4:] {
+			err := readAll(dev, block, rest.PBN.Offset())
+			if err != nil && !errors.Is(err, io.ErrUnexpectedEOF) {
+				return nil, fmt.Errorf("read the data of the last flush at block %d: %w", rest.PBN, err)
+			}
+			if err == nil && dataSum(block) == le.Uint32(proof) {
+				kept = append(kept, record{recordMap, Extent{LBN: rest.LBN, PBN: rest.PBN, Len: 1}})
+			}
+		}
+	}
+	return kept, nil
 }

@@ -135,7 +135,7 @@ func (s *Store) load(supers *superblocks, log logImage) {
 	}
 	if !s.found.Clean {
 		var torn PBN
-		if torn, s.found.LogErr = s.log.scan(log, s.takeRecord); torn != 0 {
+		if torn, s.found.LogErr = s.log.scan(s.dev, log, s.takeRecord); torn != 0 {
 			s.found.Harmless = append(s.found.Harmless, fmt.Errorf("the log's last write is incomplete at block %d, and is ignored", torn))
 		}
 		s.planReplay()

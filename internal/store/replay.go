@@ -19,6 +19,9 @@ func (s *Store) resumed() bool { return s.fixed.Flags&flagReplaying != 0 }
 
 // takeRecord is given the log's records in turn, and reports whether one is possible.
 func (s *Store) takeRecord(r record) bool {
+	if r == (record{kind: recordConfirm}) {
+		return true
+	}
 	slot, lbn := splitAddress(r.LBN)
 	if r.Len == 0 || lbn >= mapping.MaxLBN || r.Len > Blocks(mapping.MaxLBN-lbn) || r.Hole() != (r.kind == recordUnmap) {
 		return false

@@ -128,8 +128,13 @@ func (s *Store) Allocate(disk Slot, lbn LBN, n Blocks) (Extent, error) {
 			return Extent{}, err
 		}
 	}
-	// A gap in a file is free only on a host that has holes and room.
 	var r Run
+	if n <= poolWrite {
+		if r = s.pool.draw(n); r.Len > 0 {
+			return Extent{LBN: lbn, PBN: r.PBN, Len: r.Len}, nil
+		}
+	}
+	// A gap in a file is free only on a host that has holes and room.
 	if s.host.sparse && s.frugal == 0 {
 		r = s.space.place(diskAddress(disk, lbn), n)
 	} else {

@@ -42,6 +42,7 @@ type Store struct {
 	durableGen Generation // theirs
 
 	length fileLength
+	fresh  fresh
 
 	// syncMu is held across every dev.Sync. Linux reports a write-back error to
 	// only one caller, so a second sync must not finish before the first one's
@@ -54,6 +55,7 @@ type Store struct {
 	mu            sync.Mutex
 	space         space
 	reserve       reserve
+	pool          pool
 	index         []PBN // the blocks of the newest space index
 	catalog       catalogPlaces
 	underWay      underWay
@@ -80,6 +82,7 @@ func newStore(dev backing.Device, sb superblock, info backing.DeviceInfo) *Store
 	s := &Store{dev: dev, host: hostOf(dev, info), fixed: sb, wake: make(chan struct{}, 1)}
 	s.try, _ = dev.(tryReader)
 	s.gen.Store(1)
+	s.fresh.sums = map[PBN]uint32{}
 	s.replaying = true
 	s.punched.L, s.changeDone.L = &s.mu, &s.mu
 	s.version, s.catalog.rewrite = sb.Version, map[PageNumber]bool{}
@@ -127,7 +130,7 @@ type Stats struct {
 // Stats returns a snapshot of the store.
 func (s *Store) Stats() Stats {
 	s.mu.Lock()
-	st := Stats{Used: s.space.used.count.Bytes(), Capacity: s.space.capacity(), Version: int(s.version)}
+	st := Stats{Used: (s.space.used.count + s.pool.size()).Bytes(), Capacity: s.space.capacity(), Version: int(s.version)}
 	s.mu.Unlock()
 	st.ID = hex.EncodeToString(s.fixed.ID[:])
 	st.Host, st.Syncs = st.Used, s.barriers.Load()

@@ -8,6 +8,15 @@ func (s *Store) Sync() error {
 	if s.readOnly {
 		return nil
 	}
+	err := s.shareRound()
+	if err == nil {
+		s.fillPool()
+	}
+	return err
+}
+
+// shareRound is Sync for the store itself, which leaves the pool alone.
+func (s *Store) shareRound() error {
 	// The round under way may have missed the caller's writes.
 	needed := s.syncsStarted.Load() + 1
 	s.syncMu.Lock()
@@ -29,25 +38,42 @@ func (s *Store) syncRound() error {
 	// of the data that it maps has returned.
 	s.mu.Lock()
 	s.log.seal()
-	from, to := s.log.durable, s.log.head
+	from, to, canConfirm := s.log.durable, s.log.head, s.logHasRoom(slotsForReserve)
 	s.mu.Unlock()
-
-	// 2. Make all data durable. Only then may a record expose it: a block whose
-	// write was lost still holds some other address's data.
-	if err := s.barrier(syncData); err != nil || from == to {
-		return err
+	if from == to {
+		return s.barrier(syncData)
 	}
 
-	// 3. Write the records and make them durable.
-	if err := s.log.write(s.dev, from, to); err != nil {
+	// 2. No record may expose a block whose write was lost, since that still holds
+	// some other address's data. So a small flush logs its data's checksums, and
+	// recovery passes over what does not match. Any other syncs its data first.
+	var proof []uint32
+	oneSync := to == from+1 && canConfirm
+	if oneSync {
+		proof, oneSync = s.fresh.claim(from, s.log.slots[s.log.slot(from)])
+	}
+	if !oneSync {
+		s.fresh.restart()
+		if err := s.barrier(syncData); err != nil {
+			return err
+		}
+	}
+
+	// 3. Write the records, and make them and all data durable.
+	if err := s.log.write(s.dev, from, to, proof); err != nil {
 		return s.Fail(err)
 	}
 	if err := s.barrier(syncLog); err != nil {
 		return err
 	}
 
+	// 4. Recovery no longer checks the data of earlier flushes, so that may be
+	// overwritten. This flush's may not: see Overwrite.
+	s.fresh.confirm(to - 1)
+
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	s.pool.noteFlush(oneSync, len(proof))
 	s.log.durable = to
 	s.tail.set(wordDurable, uint64(to))
 	if s.logHalfFull() {

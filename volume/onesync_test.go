@@ -1,0 +1,87 @@
+package volume
+
+import (
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/thinbd/thinbd/internal/store"
+	"github.com/thinbd/thinbd/internal/testing/simdisk"
+)
+
+func TestHowManySyncsAFlushTakes(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) { // so that the upkeep makes none
+		r := newRig(t, simdisk.Options{}, terabyte)
+		const small, large, far = blockSize, 2 << 20, 1 << 30
+		for _, step := range []struct {
+			what   string
+			writes [][2]int // each an offset and a length
+			syncs  int64
+		}{
+			{"a first write", [][2]int{{0, small}}, 1},
+			{"several", [][2]int{{far, 5 * small}, {2 * far, 100}}, 1},
+			{"an overwrite of what an earlier flush has", [][2]int{{0, small}}, 1},
+			{"an overwrite of what the last one to log has", [][2]int{{far, 100}}, 2},
+			{"the same again", [][2]int{{far, 100}}, 1},
+			{"a first write that is overwritten", [][2]int{{3 * far, small}, {3 * far, 100}}, 2},
+			{"a large first write", [][2]int{{4 * far, large}}, 2},
+			{"a small one after it", [][2]int{{5 * far, small}}, 1},
+		} {
+			before := r.Stats().Syncs
+			for _, w := range step.writes {
+				r.put(filled(1, w[1]), int64(w[0]))
+			}
+			must(t, r.Sync())
+			if got := r.Stats().Syncs - before; got != step.syncs {
+				t.Errorf("%s takes %d syncs, want %d", step.what, got, step.syncs)
+			}
+		}
+	})
+}
+
+func TestRecoveryPassesOverABlockThatDidNotArrive(t *testing.T) {
+	r := newRig(t, simdisk.Options{Size: 64 << 20}, store.Layout{Size: 1 << 20})
+	data := content(0, 3*sectorsPerBlock, 1)
+	r.put(data, 0)
+	must(t, r.Sync())
+	r.kill()
+	for _, at := range r.disk.Find(string(data[blockSize:][:8])) {
+		r.disk.Edit(at, func(b []byte) { copy(b[sectorSize:], "a former owner's") })
+	}
+	r.open()
+	clear(data[blockSize : 2*blockSize])
+	r.expect(data, 0)
+}
+
+func TestNoPoolOutlivesAClose(t *testing.T) {
+	for flushed := range int64(40) {
+		r := newRig(t, simdisk.Options{}, terabyte)
+		for i := range flushed {
+			must(t, r.Sync())
+			r.put(filled(1, blockSize), i<<20)
+		}
+		if must(t, r.Close()); r.store.Backlog().Pooled {
+			t.Fatalf("there is one after %d writes", flushed)
+		}
+	}
+}
+
+func TestThePoolIsCountedAndGoesBackWhenIdle(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r := newRig(t, simdisk.Options{}, terabyte)
+		const writes, pooled = 50, 128 * blockSize
+		used, held := r.Stats().UsedBytes+writes*blockSize, r.disk.Used()+writes*blockSize
+		for i := range int64(writes) {
+			r.put(filled(1, blockSize), i<<20)
+			must(t, r.Sync())
+		}
+		if r.Stats().UsedBytes < used+pooled || r.disk.Used() < held+pooled || r.disk.Used() > held+2<<20 {
+			t.Errorf("under load, %d bytes are used and %d held beyond the data", r.Stats().UsedBytes-used, r.disk.Used()-held)
+		}
+		time.Sleep(5 * releaseDelay)
+		synctest.Wait()
+		if r.Stats().UsedBytes != used || r.disk.Used() != held {
+			t.Errorf("when idle, %d bytes are used and %d held beyond the data", r.Stats().UsedBytes-used, r.disk.Used()-held)
+		}
+	})
+}
