@@ -12,8 +12,8 @@ import (
 const stride = 16 * blockSize
 
 // buildHollow makes a volume at path, has fill write to it, and closes it.
-func buildHollow(path string, fill func(*volume.Volume) error) (volume.Stats, error) {
-	v, err := hollow.Create(path, diskSize)
+func buildHollow(path string, options volume.Options, fill func(*volume.Volume) error) (volume.Stats, error) {
+	v, err := hollow.CreateWith(path, diskSize, options)
 	if err != nil {
 		return volume.Stats{}, err
 	}
@@ -24,7 +24,7 @@ func buildHollow(path string, fill func(*volume.Volume) error) (volume.Stats, er
 
 // buildStrided makes a hollow volume whose disk has that many extents.
 func buildStrided(ctx context.Context, path string, extents int64) (volume.Stats, error) {
-	return buildHollow(path, func(v *volume.Volume) error {
+	return buildHollow(path, volume.DefaultOptions(), func(v *volume.Volume) error {
 		for i := range extents {
 			if _, err := v.WriteAt(hollow.Dropped, i*stride); err != nil || ctx.Err() != nil {
 				return errors.Join(err, ctx.Err())

@@ -22,7 +22,7 @@ const (
 )
 
 func buildFragmented(ctx context.Context, path string, leaves int) (volume.Stats, error) {
-	return buildHollow(path, func(v *volume.Volume) error {
+	return buildHollow(path, hollow.SmallLeaves(volume.DefaultOptions()), func(v *volume.Volume) error {
 		kept := make([]byte, blockSize)
 		for i := int64(leaves)*extentsPerLeaf - 1; i >= 0; i-- {
 			block := hollow.Dropped

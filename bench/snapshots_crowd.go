@@ -25,7 +25,7 @@ type listTimes struct{ text, json time.Duration }
 func (b *snapshotBench) crowd(ctx context.Context) (*table, error) {
 	path := filepath.Join(b.disks, "crowd.img")
 	defer os.Remove(path)
-	stats, err := buildHollow(path, func(v *volume.Volume) error { return fillCrowd(ctx, v, b.crowdDisks, b.crowdCalls) })
+	stats, err := buildHollow(path, volume.DefaultOptions(), func(v *volume.Volume) error { return fillCrowd(ctx, v, b.crowdDisks, b.crowdCalls) })
 	if err != nil {
 		return nil, err
 	}
