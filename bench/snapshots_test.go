@@ -20,7 +20,7 @@ func TestOnlyOverlappingWritesCountAsDuringASnapshot(t *testing.T) {
 
 func TestCrowdHasAWriteBeforeEachSnapshot(t *testing.T) {
 	const disks, calls = 3, 5
-	stats, err := buildHollow(filepath.Join(t.TempDir(), "crowd.img"), func(v *volume.Volume) error {
+	stats, err := buildHollow(filepath.Join(t.TempDir(), "crowd.img"), volume.DefaultOptions(), func(v *volume.Volume) error {
 		return fillCrowd(t.Context(), v, disks, calls)
 	})
 	if err != nil || stats.Disks != disks || stats.Snapshots != disks*calls || stats.DataBytes != disks*calls*blockSize {
