@@ -70,7 +70,7 @@ func TestEachSpotHasALeafOfItsOwn(t *testing.T) {
 
 	var own int
 	got, want := make([]byte, blockSize), make([]byte, blockSize)
-	for leaf := range leaves {
+	for leaf := leaves - 1; leaf >= 0; leaf-- { // in order, most would be read ahead
 		before := v.Stats().Cache.Misses[volume.LeafPages]
 		for extent := range spotExtents {
 			off := spotOffset(leaf, extent)
