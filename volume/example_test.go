@@ -126,6 +126,7 @@ func (d *countingDevice) Sync() error {
 }
 
 // A volume can be kept on any backing.Device, such as one that wraps its file.
+// Only the first flush of a small first write takes two syncs; later ones take one.
 func ExampleOpenDevice() {
 	dir, err := os.MkdirTemp("", "volume")
 	check(err)

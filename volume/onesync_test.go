@@ -18,6 +18,7 @@ func TestHowManySyncsAFlushTakes(t *testing.T) {
 			writes [][2]int // each an offset and a length
 			syncs  int64
 		}{
+			{"the first since the open", [][2]int{{6 * far, small}}, 2},
 			{"a first write", [][2]int{{0, small}}, 1},
 			{"several", [][2]int{{far, 5 * small}, {2 * far, 100}}, 1},
 			{"an overwrite of what an earlier flush has", [][2]int{{0, small}}, 1},
@@ -41,6 +42,8 @@ func TestHowManySyncsAFlushTakes(t *testing.T) {
 
 func TestRecoveryPassesOverABlockThatDidNotArrive(t *testing.T) {
 	r := newRig(t, simdisk.Options{Size: 64 << 20}, store.Layout{Size: 1 << 20})
+	r.put(filled(1, blockSize), 8*blockSize)
+	must(t, r.Sync())
 	data := content(0, 3*sectorsPerBlock, 1)
 	r.put(data, 0)
 	must(t, r.Sync())

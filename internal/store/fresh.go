@@ -23,7 +23,8 @@ type fresh struct {
 
 	mu   sync.Mutex // guards the rest; it comes after all other locks
 	sums map[PBN]uint32
-	// spilt says that there is too much to vouch for, until the next round.
+	// spilt says that nothing is vouched for until the next round: there is too much,
+	// or no flush has come since the open.
 	spilt       bool
 	unconfirmed []unconfirmed
 	proof       []uint32 // room for what claim returns

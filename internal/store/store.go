@@ -82,7 +82,7 @@ func newStore(dev backing.Device, sb superblock, info backing.DeviceInfo) *Store
 	s := &Store{dev: dev, host: hostOf(dev, info), fixed: sb, wake: make(chan struct{}, 1)}
 	s.try, _ = dev.(tryReader)
 	s.gen.Store(1)
-	s.fresh.sums = map[PBN]uint32{}
+	s.fresh.sums, s.fresh.spilt = map[PBN]uint32{}, true
 	s.replaying = true
 	s.punched.L, s.changeDone.L = &s.mu, &s.mu
 	s.version, s.catalog.rewrite = sb.Version, map[PageNumber]bool{}
