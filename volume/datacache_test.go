@@ -9,6 +9,7 @@ import (
 	"sync/atomic"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/thinbd/thinbd/internal/base/aligned"
 	"github.com/thinbd/thinbd/internal/testing/simdisk"
@@ -136,6 +137,7 @@ func TestTheDataCacheServesNothingOnceTheMarkIsLost(t *testing.T) {
 			t.Error("the block is not cached")
 		}
 
+		time.Sleep(3 * time.Second) // for the probe that follows a request, which could take the stall
 		resume := a.stall(simdisk.Read)
 		must(t, writeAndSync(b.mustOpen(t), 2))
 		if v.TryReadAt(p, 0) {
