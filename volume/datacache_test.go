@@ -137,7 +137,7 @@ func TestTheDataCacheServesNothingOnceTheMarkIsLost(t *testing.T) {
 			t.Error("the block is not cached")
 		}
 
-		time.Sleep(3 * time.Second) // for the probe that follows a request, which could take the stall
+		time.Sleep(2500 * time.Millisecond) // past the probe that follows a request, and between two renewals
 		resume := a.stall(simdisk.Read)
 		must(t, writeAndSync(b.mustOpen(t), 2))
 		if v.TryReadAt(p, 0) {

@@ -208,6 +208,7 @@ func TestALeaseOutlastsPoorStorage(t *testing.T) {
 					t.Error("the write has waited for the storage to get better")
 				}
 				a.before.Store(nil)
+				time.Sleep(time.Minute) // the clock would stand still while Close waits for a slow probe
 			})
 		})
 	}
