@@ -22,6 +22,7 @@ type cacheAdvice struct {
 }
 
 func TestAdviceEndsInACommandThatWorks(t *testing.T) {
+	slow(t)
 	disk, from := fragmentedVolume(t, gib, 300*kib)
 	short := shortPath(t)
 	must(t, os.Rename(disk, short))
@@ -49,6 +50,7 @@ func TestAdviceEndsInACommandThatWorks(t *testing.T) {
 }
 
 func TestAdviceForASmallMapJustHoldsIt(t *testing.T) {
+	slow(t)
 	disk, from := fragmentedVolume(t, 4*gib, 2800*kib)
 	s := serve(t, disk)
 	readAll := func() (misses int64) {

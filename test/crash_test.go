@@ -117,6 +117,7 @@ func TestQEMUReconnectsToItsUnflushedWrites(t *testing.T) {
 }
 
 func TestTheIncarnationChangesWhenWritesMayBeGone(t *testing.T) {
+	slow(t)
 	type scene struct {
 		*server
 		backup string // a copy from just before the last write, with the same log and checkpoint
@@ -219,6 +220,7 @@ func TestAServerWithNoSharedMemorySaysSo(t *testing.T) {
 
 // The tail has the record of a write whose data is gone.
 func TestATailIsNotAdoptedWithoutItsData(t *testing.T) {
+	slow(t)
 	refusesTail := func(t *testing.T, s *server, lose func()) {
 		before := identityOf(t, s.uri)
 		unflushed(t, s.uri, 1, 0)

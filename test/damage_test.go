@@ -105,6 +105,7 @@ func TestADamagedLeafCostsOnlyItsRange(t *testing.T) {
 }
 
 func TestADamagedLeafThatTheLogTouchesOpensOnlyReadOnly(t *testing.T) {
+	slow(t)
 	t.Parallel()
 	s, model, raw := servePatterned(t)
 	leaf := raw.secondLeaf()
@@ -125,6 +126,7 @@ func TestADamagedLeafThatTheLogTouchesOpensOnlyReadOnly(t *testing.T) {
 }
 
 func TestALogDamagedInItsMiddleOpensOnlyReadOnly(t *testing.T) {
+	slow(t)
 	t.Parallel()
 	s, model, raw := servePatterned(t)
 	model.write(s, []int64{30 * mib})

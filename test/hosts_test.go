@@ -117,6 +117,7 @@ func TestRestartsLeakNothingOnBtrfs(t *testing.T) {
 }
 
 func TestRewritingFragmentedSpaceKeepsTheFileShort(t *testing.T) {
+	slow(t)
 	t.Parallel()
 	s := serveOn(t, t.TempDir())
 	qemuIO(t, s.uri, append([]string{"write -P 1 0 128M"}, halves(128*mib, 8*kib)...)...)

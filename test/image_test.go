@@ -82,6 +82,7 @@ func TestImagesGoInAndOutInEachFormat(t *testing.T) {
 }
 
 func TestImagesGoInAndOutOverNBD(t *testing.T) {
+	slow(t)
 	parallelCases(t, map[string][]string{
 		"structured replies": {"file"},
 		"simple replies":     {"--no-sr", "file"},

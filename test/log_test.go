@@ -81,6 +81,7 @@ func TestOutputThatNobodyReadsHoldsNothingUp(t *testing.T) {
 }
 
 func TestAReaderThatComesBackIsToldWhatItMissed(t *testing.T) {
+	slow(t)
 	const resizes = 4000 // each logs a line, and together they overfill the server's queue
 	reader, writer := fullPipe(t)
 	control := socketPath(t)

@@ -112,6 +112,7 @@ func freezeOut(first *server, device string, model blockModel) {
 }
 
 func TestASecondHostIsRefusedUntilTheFirstStops(t *testing.T) {
+	slow(t)
 	t.Parallel()
 	a, b := twoHosts(t)
 	thinbd(t, "create", a, "--size", fmt.Sprint(sharedSize))

@@ -227,6 +227,7 @@ func TestWhatIsBeingSentCannotBeDeleted(t *testing.T) {
 }
 
 func TestSendAndReceiveWithinOneVolume(t *testing.T) {
+	slow(t)
 	t.Parallel()
 	full, _ := twoStreams(t)
 	path := newPath(t)
