@@ -86,6 +86,17 @@ func TestLookupLosesRaceToEviction(t *testing.T) {
 	})
 }
 
+func TestLookupInALaneLosesRace(t *testing.T) {
+	forced(t, func(f fixture) {
+		p := f.getInLane(0)
+		finish := f.stopAt(breakpoint.BeforeLane, f.reading(0, 1))
+		p.Discard()
+		p.Release()
+		finish()
+		expect(f.t, "reads", f.store.reads, 101)
+	})
+}
+
 func TestLookupLosesRaceToShrink(t *testing.T) {
 	forced(t, func(f fixture) {
 		f.touch(99, 1)

@@ -55,7 +55,7 @@ type links interface {
 
 // bucketOf hashes by the golden ratio, which spreads runs of block numbers evenly.
 func bucketOf(key Key, size uint32) uint32 {
-	i, _ := bits.Mul64(uint64(key)*0x9e3779b97f4a7c15, uint64(size))
+	i, _ := bits.Mul64(uint64(key)*golden, uint64(size))
 	return uint32(i)
 }
 

@@ -36,10 +36,8 @@ type Cache struct {
 	written    [causes]atomic.Uint64
 	resizing   resizeState
 
-	// statsMu guards dropped, and the entries against Close and a shrink while
-	// Stats sums them.
+	// statsMu guards the dirty list's frames against Close while Stats reads them.
 	statsMu sync.Mutex
-	dropped hitCounts // of the entries that shrinks have removed
 }
 
 // frame is what the cache knows of a page beyond its entry. Its locks are taken
@@ -92,7 +90,6 @@ func (c *Cache) Close() error {
 	c.AwaitReadAhead()
 	c.statsMu.Lock()
 	defer c.statsMu.Unlock()
-	c.keepHitsPast(0)
 	return errors.Join(c.policy.close(), c.frames.Close(), c.pages.Close())
 }
 
@@ -172,25 +169,34 @@ func (c *Cache) lookupLockFree(key Key, class Class) (Page, bool) {
 		return Page{}, false
 	}
 	breakpoint.Reach(breakpoint.BeforePin)
-	state, ok := e.pin()
+	l := c.policy.lanes.own()
+	p, ok := c.pinInLane(l, id, e)
 	if !ok {
-		return Page{}, false
+		if _, ok := e.pin(); !ok {
+			return Page{}, false
+		}
+		p = Page{c, e, id, nil}
 	}
-	p := Page{c, e, id}
-	if state&(loading|leaving) != 0 || Key(e.key.Load()) != key {
+	if e.is(loading|leaving) || Key(e.key.Load()) != key {
 		p.Release()
 		return Page{}, false
 	}
-	c.policy.hit(e, state)
-	e.hits[class].Add(1)
+	c.countHitIn(l, p, class)
 	return p, true
 }
 
-func (c *Cache) page(id entryID) Page { return Page{c, c.policy.entries.At(id), id} }
+// page returns the Page for a counted pin.
+func (c *Cache) page(id entryID) Page { return Page{c, c.policy.entries.At(id), id, nil} }
 
-func (c *Cache) countHit(p Page, class Class) {
-	c.policy.hit(p.entry, p.entry.state.Load())
-	p.entry.hits[class].Add(1)
+func (c *Cache) countHit(p Page, class Class) { c.countHitIn(c.policy.lanes.own(), p, class) }
+
+func (c *Cache) countHitIn(l *lane, p Page, class Class) {
+	c.policy.hit(p.entry, p.entry.state.Load(), l)
+	if n := l.hits[class].Add(1); p.lane != nil {
+		p.entry.warmBySample(n)
+	} else {
+		p.entry.warm()
+	}
 }
 
 func (c *Cache) read(p Page, key Key) error {
@@ -225,9 +231,16 @@ func (p Page) readSucceeds() bool {
 // publish puts a pinned page in the table, in place of any other under key.
 func (c *Cache) publish(p Page, key Key) {
 	if displaced := c.policy.replace(p.id, key); displaced != none {
-		c.dirty.forget(displaced)
-		c.page(displaced).Release()
+		c.forget(displaced)
 	}
+}
+
+// forget drops what refers to an entry that has left the table, and then the caller's counted pin.
+func (c *Cache) forget(id entryID) {
+	p := c.page(id)
+	c.policy.gather(id, p.entry)
+	c.dirty.forget(id)
+	p.Release()
 }
 
 // frameFor returns a pinned frame, not yet in the table, for the page of key.

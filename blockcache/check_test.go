@@ -22,7 +22,7 @@ func (c *Cache) check() error {
 		e := p.entries.At(id)
 		state := e.state.Load()
 		switch {
-		case state&(pinMask|writing|leaving) != 0, state&(live|loading) == live|loading:
+		case state&(pinMask|writing|leaving) != 0, state&(live|loading) == live|loading, state&(live|popular) == popular:
 			return fmt.Errorf("entry %d is still in use: state %#x", id, state)
 		case (state&inSmall != 0) != small[id]:
 			return fmt.Errorf("entry %d is in the wrong queue: state %#x", id, state)
@@ -37,6 +37,11 @@ func (c *Cache) check() error {
 		}
 		if state&dirty != 0 {
 			dirtyCount++
+		}
+	}
+	for i := range p.lanes {
+		if id := p.lanes[i].pinned.Load(); id != none {
+			return fmt.Errorf("lane %d still holds %#x", i, id)
 		}
 	}
 	if n := c.reservations.available.Load(); n != int64(p.size.Load()) {

@@ -14,9 +14,9 @@ const none entryID = 0
 // is neither live nor pinned is free.
 const (
 	onePin  uint32 = 1
-	pinMask uint32 = 1<<21 - 1
+	pinMask uint32 = 1<<20 - 1
 
-	ahead   uint32 = 1 << (19 + iota) // read ahead, and not asked for since
+	ahead   uint32 = 1 << (18 + iota) // read ahead, and not asked for since
 	live                              // the table maps the entry's key to it
 	inSmall                           // in Small, not in Main
 	ref                               // the paper's Ref bit
@@ -27,6 +27,7 @@ const (
 	used                              // hit, changed or known to Ghost since it was read
 	listed                            // among Main's free entries
 	leaving                           // a shrink is waiting for its pins to go, so take no new one
+	popular                           // lanes may hold pins on it that the count leaves out
 )
 
 // entry is what the table and the policy know of a page.
@@ -37,27 +38,17 @@ type entry struct {
 	slot  uint32        // place in Main; guarded by claiming the entry, or by the gate
 	union atomic.Uint32 // use it as enteredSmall or prevFree
 
-	// Hits are counted here so that a hit writes no shared counter. The counts
-	// outlive the page.
-	hits       [Classes]atomic.Uint64
-	windowHits atomic.Uint64
+	heat atomic.Uint64 // about how many hits the page has had
 }
 
 // enteredSmall is the count of insertions into Small when e entered it.
 func (e *entry) enteredSmall() *atomic.Uint32 { return &e.union }
 
 // prevFree is the entry before e among Main's free ones. No entry is both there
-// and in Small, and a word for each would take bookkeeping past 2.5% of a page.
+// and in Small, and a word for each would take an entry past half a cache line.
 func (e *entry) prevFree() *atomic.Uint32 { return &e.union }
 
 func (e *entry) is(flag uint32) bool { return e.state.Load()&flag != 0 }
-
-func (e *entry) totalHits() (n uint64) {
-	for class := range Classes {
-		n += e.hits[class].Load()
-	}
-	return n
-}
 
 // pin pins e if it is live, and returns the state it had.
 func (e *entry) pin() (state uint32, ok bool) {
@@ -75,8 +66,12 @@ func (e *entry) pin() (state uint32, ok bool) {
 // claim takes an entry with the given idle state for reuse. It is left in its
 // queue with one pin and not live, so nobody else can pin or claim it.
 func (e *entry) claim(state uint32) bool {
-	return e.state.CompareAndSwap(state, (state&inSmall)|onePin)
+	if !e.state.CompareAndSwap(state, (state&inSmall)|onePin) {
+		return false
+	}
+	e.heat.Store(0)
+	return true
 }
 
 // busy reports whether an entry in this state must be skipped by the hands.
-func busy(state uint32) bool { return state&(pinMask|dirty) != 0 }
+func busy(state uint32) bool { return state&(pinMask|popular|dirty) != 0 }

@@ -46,7 +46,7 @@ func TestMemoryFollowsSize(t *testing.T) {
 		pages, bookkeeping := f.resident()
 		t.Logf("%d pages: %d bytes resident, and %d of bookkeeping (%.2f%%)", size, pages, bookkeeping, 100*float64(bookkeeping)/float64(size*pageSize))
 		expect(t, "resident page bytes", pages, size*pageSize)
-		if limit := max(size*pageSize/40, size*100+rounding); bookkeeping > limit {
+		if limit := max(size*pageSize/40, size*84+rounding); bookkeeping > limit {
 			t.Errorf("want at most %d bytes of bookkeeping", limit)
 		}
 	}

@@ -6,6 +6,7 @@ type Page struct {
 	cache *Cache
 	entry *entry
 	id    entryID
+	lane  *lane // that holds the pin; nil if the entry counts it
 }
 
 func (p Page) frame() *frame { return p.cache.frames.At(p.id) }
@@ -16,6 +17,9 @@ func (p Page) Bytes() []byte { return p.cache.pages.At(p.id - 1) }
 
 // Release drops the pin.
 func (p Page) Release() {
+	if p.lane != nil && !p.lane.release() {
+		return
+	}
 	if state := p.cache.policy.unpin(p.id, p.entry); state&pinMask == 0 {
 		p.cache.vacant.notify()
 	}
@@ -64,6 +68,8 @@ func (p Page) Rekey(key Key) {
 // must still be released; the last release frees the frame. Discard does not
 // wait for a write in flight, but Flush does.
 func (p Page) Discard() {
-	p.cache.policy.remove(p.id)
-	p.cache.dirty.forget(p.id)
+	c := p.cache
+	p.entry.state.Add(onePin) // the caller's may be in a lane, and a page without one would be free at once
+	c.policy.remove(p.id)
+	c.forget(p.id)
 }

@@ -43,16 +43,17 @@ type policy struct {
 	smallToMain, smallToGhost, ghostToMain atomic.Uint64
 	handSkips, handPasses                  atomic.Uint64
 	_                                      cacheLine
+	lanes                                  lanes
 }
 
 // hit records an access to a pinned entry, whose state was lately as given.
-func (p *policy) hit(e *entry, state uint32) {
+func (p *policy) hit(e *entry, state uint32, l *lane) {
 	switch {
 	case state&ref != 0:
 	case state&ahead != 0:
 		e.firstUse()
 	case state&inSmall != 0 && p.inWindow(e):
-		e.windowHits.Add(1)
+		l.windowHits.Add(1)
 		if state&used == 0 {
 			e.state.Or(used)
 		}
@@ -101,7 +102,7 @@ func (p *policy) evictSmall() entryID {
 		slot := p.small.advance()
 		id := p.small.at(slot)
 		e := p.entries.At(id)
-		switch state := e.state.Load(); {
+		switch state := p.gather(id, e); {
 		case busy(state) || state&inSmall == 0:
 			p.handSkips.Add(1)
 		case state&(live|ref) == live|ref:
@@ -145,7 +146,7 @@ func (p *policy) evictMain() entryID {
 	for range 2 * p.main.size.Load() { // The first lap may only clear Ref bits.
 		id := p.main.at(p.main.advance())
 		e := p.entries.At(id)
-		switch state := e.state.Load(); {
+		switch state := p.gather(id, e); {
 		case busy(state) || state&(live|inSmall) != live:
 			p.handSkips.Add(1)
 		case state&ref != 0 && passed < p.handLimit:
@@ -168,7 +169,7 @@ func (p *policy) evictAny(key Key) entryID {
 	}
 	for id := entryID(1); id <= p.size.Load(); id++ {
 		e := p.entries.At(id)
-		for state := e.state.Load(); !busy(state) && state&(live|inSmall) != 0; state = e.state.Load() {
+		for state := p.gather(id, e); !busy(state) && state&(live|inSmall) != 0; state = p.gather(id, e) {
 			if p.evict(id, state) {
 				return id
 			}

@@ -47,7 +47,7 @@ func newVictimSearch(p *policy, staying int) victimSearch {
 	for id := 1; id <= size; id += 1 + size/hitSamples {
 		var n uint64
 		if e := p.entries.At(entryID(id)); rankOf(e.state.Load()) == referenced {
-			n = e.totalHits()
+			n = e.heat.Load()
 		}
 		hits = append(hits, n)
 	}
@@ -57,7 +57,7 @@ func newVictimSearch(p *policy, staying int) victimSearch {
 
 func (s *victimSearch) rank(e *entry, state uint32) rank {
 	r := rankOf(state)
-	if r == referenced && e.totalHits() > s.manyHits {
+	if r == referenced && e.heat.Load() > s.manyHits {
 		return mostHit
 	}
 	return r
@@ -70,7 +70,7 @@ func (s *victimSearch) dropBelow(p *policy, limit rank, last entryID) entryID {
 		for ; s.passed < last; s.passed++ {
 			id := s.passed + 1
 			e := p.entries.At(id)
-			if state := e.state.Load(); !busy(state) && s.rank(e, state) <= s.lap && p.drop(id, state) {
+			if state := p.gather(id, e); !busy(state) && s.rank(e, state) <= s.lap && p.drop(id, state) {
 				return id
 			}
 		}

@@ -58,10 +58,7 @@ func (c *Cache) dropPast(last entryID) error {
 	for id := c.policy.size.Load(); id > last; id-- {
 		c.readErrors.Delete(id)
 	}
-	c.statsMu.Lock()
-	c.keepHitsPast(last)
 	c.policy.truncate(int(last))
-	c.statsMu.Unlock()
 	c.vacant.notify()
 	c.dirty.resized()
 	return shrink(c.entryArrays(), int(last))
@@ -109,7 +106,8 @@ func (c *Cache) findAfterMove(key Key) entryID {
 
 func (c *Cache) tryRetire(id entryID) (bool, error) {
 	e := c.policy.entries.At(id)
-	if e.state.Load()&(pinMask|dirty) == dirty && c.dirty.pin(id) {
+	defer c.vacant.notify()
+	if c.policy.gather(id, e)&(pinMask|dirty) == dirty && c.dirty.pin(id) {
 		if _, err := c.writeAndRelease(id, forResize); err != nil {
 			return false, err
 		}
@@ -127,7 +125,6 @@ func (c *Cache) tryRetire(id entryID) (bool, error) {
 		if !c.move(c.page(id), to) {
 			return false, nil
 		}
-		c.swapHits(e, to.entry)
 		return true, nil
 	}
 	return c.policy.drop(id, state), nil
@@ -141,11 +138,12 @@ func (c *Cache) move(from, to Page) bool {
 	key := Key(from.entry.key.Load())
 	b := t.buckets.lock(key)
 	defer b.unlock()
-	state := from.entry.state.Load()
+	state, heat := from.entry.state.Load(), from.entry.heat.Load()
 	if busy(state) || state&live == 0 || Key(from.entry.key.Load()) != key || !from.entry.claim(state) {
 		return false
 	}
 	copy(to.Bytes(), from.Bytes())
+	to.entry.heat.Store(heat)
 	to.entry.state.Or(state & used)
 	if r := rankOf(state); r == referenced || r == usedBefore && to.entry.is(inSmall) {
 		to.entry.state.Or(ref)

@@ -23,7 +23,7 @@ type SimulatorOptions struct {
 }
 
 // Simulator runs a Cache's replacement policy on keys alone, to tell what a
-// cache of some size would hit. It takes about 80 bytes a page, outside the Go
+// cache of some size would hit. It takes about 60 bytes a page, outside the Go
 // heap, and is not safe for concurrent use.
 type Simulator struct {
 	policy       policy
@@ -58,7 +58,7 @@ func (s *Simulator) Access(key Key) (hit bool) {
 	if hit = id != none; hit {
 		s.hits++
 		e := p.entries.At(id)
-		p.hit(e, e.state.Load())
+		p.hit(e, e.state.Load(), &p.lanes[0])
 	} else {
 		s.misses++
 		id = s.admit(key)
@@ -83,15 +83,10 @@ func (s *Simulator) admit(key Key) entryID {
 	return id
 }
 
-// Stats returns the counts so far, with hits and misses in class 0. It takes
-// time in proportion to the size.
+// Stats returns the counts so far, with hits and misses in class 0.
 func (s *Simulator) Stats() Stats {
-	p := &s.policy
-	stats := p.stats()
+	stats := s.policy.stats()
 	stats.Hits[0], stats.Misses[0] = s.hits, s.misses
-	for id := entryID(1); id <= entryID(stats.Pages); id++ {
-		stats.WindowHits += p.entries.At(id).windowHits.Load()
-	}
 	return stats
 }
 

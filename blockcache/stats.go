@@ -31,34 +31,11 @@ type Stats struct {
 	FlushWrites, EvictionWrites, ResizeWrites uint64
 }
 
-// hitCounts is a sum of entries' counters.
-type hitCounts struct {
-	byClass  [Classes]uint64
-	inWindow uint64
-}
-
-func (h *hitCounts) add(e *entry) {
-	for class := range Classes {
-		h.byClass[class] += e.hits[class].Load()
-	}
-	h.inWindow += e.windowHits.Load()
-}
-
-// takeFrom moves the counts out of a claimed entry.
-func (h *hitCounts) takeFrom(e *entry) {
-	for class := range Classes {
-		h.byClass[class] += e.hits[class].Swap(0)
-	}
-	h.inWindow += e.windowHits.Swap(0)
-}
-
-// Stats returns a snapshot. Hits are counted by page, so it takes time in
-// proportion to the size of the cache; it holds up nothing but a shrink.
+// Stats returns a snapshot.
 func (c *Cache) Stats() Stats {
 	c.statsMu.Lock()
 	defer c.statsMu.Unlock()
-	p := &c.policy
-	s := p.stats()
+	s := c.policy.stats()
 	s.Dirty = c.dirty.count()
 	s.ReadAheads = c.readAheads.Load()
 	s.FlushWrites = c.written[forFlush].Load()
@@ -73,17 +50,12 @@ func (c *Cache) Stats() Stats {
 	for class := range Classes {
 		s.Misses[class] = c.misses[class].Load()
 	}
-	hits := c.dropped
-	for id := entryID(1); id <= entryID(s.Pages); id++ {
-		hits.add(p.entries.At(id))
-	}
-	s.Hits, s.WindowHits = hits.byClass, hits.inWindow
 	return s
 }
 
 // stats returns the part of a snapshot that the policy counts.
 func (p *policy) stats() Stats {
-	return Stats{
+	s := Stats{
 		Pages:        int(p.size.Load()),
 		SmallToMain:  p.smallToMain.Load(),
 		SmallToGhost: p.smallToGhost.Load(),
@@ -91,20 +63,12 @@ func (p *policy) stats() Stats {
 		HandSkips:    p.handSkips.Load(),
 		HandPasses:   p.handPasses.Load(),
 	}
-}
-
-// keepHitsPast saves the counts of entries that are about to go. c.statsMu is held.
-func (c *Cache) keepHitsPast(last entryID) {
-	for id := c.policy.size.Load(); id > last; id-- {
-		c.dropped.takeFrom(c.policy.entries.At(id))
+	for i := range p.lanes {
+		l := &p.lanes[i]
+		for class := range Classes {
+			s.Hits[class] += l.hits[class].Load()
+		}
+		s.WindowHits += l.windowHits.Load()
 	}
-}
-
-// swapHits lets a page that has moved keep its rank. Nobody can pin from.
-func (c *Cache) swapHits(from, to *entry) {
-	c.statsMu.Lock()
-	defer c.statsMu.Unlock()
-	for class := range Classes {
-		from.hits[class].Store(to.hits[class].Swap(from.hits[class].Load()))
-	}
+	return s
 }

@@ -11,6 +11,7 @@ type Name string
 // The cache's breakpoints.
 const (
 	BeforePin    Name = "a lookup has found an entry and not yet pinned it"
+	BeforeLane   Name = "a lookup has found an entry popular and not yet filled its lane"
 	BeforeInsert Name = "a miss has a frame and has not yet put it in the table"
 	BeforeYield  Name = "a waiter has spun on a bucket's lock in vain, and is about to yield its thread"
 	BeforeSweep  Name = "a rehash is about to move entries to their new buckets"
