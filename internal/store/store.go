@@ -46,10 +46,9 @@ type Store struct {
 
 	// syncMu is held across every dev.Sync. Linux reports a write-back error to
 	// only one caller, so a second sync must not finish before the first one's
-	// failure is known. It also guards syncsDone, and writing the log.
-	syncMu       sync.Mutex
-	syncsStarted atomic.Uint64
-	syncsDone    uint64
+	// failure is known. It also guards writing the log.
+	syncMu sync.Mutex
+	rounds rounds
 
 	// mu guards the rest. It is never held across I/O.
 	mu            sync.Mutex
@@ -85,6 +84,7 @@ func newStore(dev backing.Device, sb superblock, info backing.DeviceInfo) *Store
 	s.fresh.sums, s.fresh.spilt = map[PBN]uint32{}, true
 	s.replaying = true
 	s.punched.L, s.changeDone.L = &s.mu, &s.mu
+	s.rounds.ended.L = &s.rounds.mu
 	s.version, s.catalog.rewrite = sb.Version, map[PageNumber]bool{}
 	s.space.limit, s.space.end = sb.limit(info), sb.End
 	s.capacity, s.nextLimit, s.length.end = sb.Capacity, s.space.limit, blocksIn(info.Size)

@@ -1,6 +1,9 @@
 package store
 
-import "fmt"
+import (
+	"fmt"
+	"sync"
+)
 
 // Sync makes durable every write and map change that has returned. Callers that
 // arrive during a round share the next one.
@@ -15,25 +18,45 @@ func (s *Store) Sync() error {
 	return err
 }
 
-// shareRound is Sync for the store itself, which leaves the pool alone.
-func (s *Store) shareRound() error {
-	// The round under way may have missed the caller's writes.
-	needed := s.syncsStarted.Load() + 1
-	s.syncMu.Lock()
-	defer s.syncMu.Unlock()
-	if s.syncsDone >= needed {
-		return nil
-	}
-	round := s.syncsStarted.Add(1)
-	if err := s.syncRound(); err != nil {
-		return err
-	}
-	s.syncsDone = round
-	return nil
+// rounds lets concurrent flushes share their syncs, with no timer: those that
+// arrive during one round are all served by the next, which one of them runs.
+type rounds struct {
+	mu      sync.Mutex // guards the rest; it is never held with another lock
+	ended   sync.Cond
+	started uint64
+	done    uint64 // the last that succeeded
+	running bool
 }
 
-// syncRound is why a flush is safe. The caller holds s.syncMu.
+// shareRound is Sync for the store itself, which leaves the pool alone.
+func (s *Store) shareRound() error {
+	r := &s.rounds
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	needed := r.started + 1 // the round under way may have missed the caller's writes
+	for r.running && r.done < needed {
+		r.ended.Wait()
+	}
+	if r.done >= needed {
+		return nil
+	}
+	r.started++
+	r.running = true
+	r.mu.Unlock()
+	err := s.syncRound()
+	r.mu.Lock()
+	if r.running = false; err == nil {
+		r.done = r.started
+	}
+	r.ended.Broadcast()
+	return err
+}
+
+// syncRound is why a flush is safe.
 func (s *Store) syncRound() error {
+	s.syncMu.Lock()
+	defer s.syncMu.Unlock()
+
 	// 1. Choose the records to log. A record is appended only after the write
 	// of the data that it maps has returned.
 	s.mu.Lock()
