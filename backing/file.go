@@ -10,6 +10,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/thinbd/thinbd/internal/base/aio"
 	"github.com/thinbd/thinbd/internal/base/aligned"
 )
 
@@ -101,6 +102,9 @@ func (f *hostFile) TryReadAt(p []byte, off int64) bool {
 	n, err := unix.Preadv2(f.fd, [][]byte{p}, off, unix.RWF_NOWAIT)
 	return err == nil && n == len(p)
 }
+
+// TryReadEach is TryReadAt for each of the reads. It returns false if it could not try.
+func (f *hostFile) TryReadEach(reads []aio.Read) bool { return !f.direct && aio.TryRead(f.fd, reads) }
 
 // WriteAt implements Device. It takes any alignment, also with O_DIRECT, where
 // a block that p covers in part must exist already.

@@ -33,8 +33,7 @@ func TestRatioIsOfMediansAndTheBetterPeer(t *testing.T) {
 		}
 	}
 	jobs := []job{{name: "job"}}
-	got := c.table("IOPS", jobs, func(s []sample) string { return whole(medianOf(s, sample.rate)) })
-	c.addRatios(got, jobs)
+	got := c.rates("IOPS", jobs)
 	want := `
 | IOPS | thinbd | nbdkit | qemu-nbd | ÷ better peer |
 | ---- | -----: | -----: | -------: | ------------: |

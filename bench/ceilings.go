@@ -5,9 +5,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"net"
 	"os"
-	"path/filepath"
+	"runtime/debug"
 	"slices"
 	"time"
 
@@ -27,26 +26,27 @@ var ceilings = []ceiling{
 	{"fsync-write", "Two writes in place and a sync, with no server", (*comparison).bareFlushes},
 }
 
-// reportCeilings follows the report of a comparison, for those of its jobs that have one.
-func (c *comparison) reportCeilings(ctx context.Context, jobs []job) error {
+// measureCeiling comes straight after thinbd's run of a job, since a machine's speed drifts.
+func (c *comparison) measureCeiling(ctx context.Context, j job) error {
+	i := slices.IndexFunc(ceilings, func(each ceiling) bool { return each.job == j.name })
+	if i < 0 {
+		return nil
+	}
+	iops, err := ceilings[i].measure(c, ctx)
+	c.ceilings[j.name] = append(c.ceilings[j.name], iops)
+	return err
+}
+
+func (c *comparison) reportCeilings() {
 	t := newTable("Ceiling", "Job", "IOPS", "thinbd ÷ this")
 	for _, each := range ceilings {
-		if c.direct || c.products[0] != thinbd || !slices.ContainsFunc(jobs, func(j job) bool { return j.name == each.job }) {
-			continue
+		if rates := c.ceilings[each.job]; len(rates) > 0 {
+			t.add(each.what, each.job, whole(median(rates)), fmt.Sprintf("%.2f", medianOf(c.samples[cell{each.job, thinbd}], sample.rate)/median(rates)))
 		}
-		rates := make([]float64, c.rounds)
-		for i := range rates {
-			var err error
-			if rates[i], err = each.measure(c, ctx); err != nil {
-				return err
-			}
-		}
-		t.add(each.what, each.job, whole(median(rates)), fmt.Sprintf("%.2f", medianOf(c.samples[cell{each.job, thinbd}], sample.rate)/median(rates)))
 	}
 	if len(t.rows) > 0 {
 		t.print()
 	}
-	return nil
 }
 
 // memory is a read-only backend.
@@ -64,16 +64,13 @@ func (c *comparison) readFromMemory(ctx context.Context) (iops float64, err erro
 	if err != nil {
 		return 0, err
 	}
-	socket := filepath.Join(c.sockets, "memory")
-	l, err := net.Listen("unix", socket)
-	if err != nil {
-		return 0, err
-	}
-	served := make(chan error, 1)
-	go func() { served <- server.Serve(l) }()
-	defer func() { err = errors.Join(err, server.Shutdown(ctx), <-served) }()
-	got, err := c.fioAt(ctx, []string{"nbd+unix:///?socket=" + socket}, "rand-read")
-	return got.iops, err
+	err = c.whileServing(ctx, server, func(socket string) error {
+		got, err := c.fioAt(ctx, []string{"nbd+unix:///?socket=" + socket}, "rand-read")
+		iops = got.iops
+		return err
+	})
+	debug.FreeOSMemory() // now, and not during another job
+	return iops, err
 }
 
 // bareFlushes makes the system calls of a small flush: a block of data and a slot of the

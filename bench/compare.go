@@ -39,6 +39,7 @@ type comparison struct {
 
 	products []product
 	samples  map[cell][]sample
+	ceilings map[string][]float64 // IOPS by job; nil to measure none
 }
 
 type cell struct {
@@ -106,6 +107,11 @@ func (c *comparison) runJobs(ctx context.Context, s *server, jobs []job, round i
 		at := cell{j.name, s.product}
 		c.samples[at] = append(c.samples[at], got)
 		progress(fmt.Sprintf("round %d  %-8s  %-16s %9s IOPS", round+1, s.product, j.name, whole(got.iops)))
+		if s.product == thinbd && c.ceilings != nil {
+			if err := c.measureCeiling(ctx, j); err != nil {
+				return err
+			}
+		}
 	}
 	return nil
 }

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"net"
 	"os"
 	"path/filepath"
 	"sync"
@@ -89,23 +88,17 @@ func (b *dataCacheBench) readClones(ctx context.Context, path string, dev *slowD
 	if err != nil {
 		return 0, err
 	}
-	socket := filepath.Join(b.sockets, "slow")
-	l, err := net.Listen("unix", socket)
-	if err != nil {
-		return 0, err
-	}
-	served := make(chan error, 1)
-	go func() { served <- server.Serve(l) }()
-	defer func() { err = errors.Join(err, server.Shutdown(ctx), <-served) }()
-
 	dev.reads.Store(0)
-	return timed(func() error {
+	err = b.whileServing(ctx, server, func(socket string) error {
+		start := time.Now()
 		errs := make([]error, len(clones))
 		var readers sync.WaitGroup
 		for i, name := range clones {
 			readers.Go(func() { errs[i] = readStream(ctx, socket, name, 0, b.image) })
 		}
 		readers.Wait()
+		took = time.Since(start)
 		return errors.Join(errs...)
 	})
+	return took, err
 }

@@ -18,7 +18,7 @@ func main() {
 
 	r := new(rig)
 	root := peersCommand(r)
-	root.AddCommand(backupCommand(r), cacheCommand(r), clonesCommand(r), growthCommand(r), hardCommand(r), replayCommand(r), snapshotsCommand(r), openCommand(), dataCacheCommand(r))
+	root.AddCommand(backupCommand(r), cacheCommand(r), clonesCommand(r), growthCommand(r), hardCommand(r), hostsCommand(r), replayCommand(r), snapshotsCommand(r), openCommand(), dataCacheCommand(r))
 	r.addFlags(root.PersistentFlags())
 	root.SilenceErrors, root.SilenceUsage = true, true
 	root.CompletionOptions.DisableDefaultCmd = true

@@ -45,11 +45,15 @@ of the two.`,
 			if err := c.chooseProducts(); err != nil {
 				return err
 			}
+			if !c.direct {
+				c.ceilings = map[string][]float64{}
+			}
 			if err := c.measure(ctx, jobs); err != nil {
 				return err
 			}
 			c.report(ctx, jobs)
-			return c.reportCeilings(ctx, jobs)
+			c.reportCeilings()
+			return nil
 		}),
 	}
 	c.addFlags(cmd.Flags())

@@ -26,11 +26,7 @@ func (c *comparison) report(ctx context.Context, jobs []job) {
 	}
 	fmt.Printf("%s\n\n%s; medians of %s.\n", c.describe(ctx, c.products...), mode, count(c.rounds, "round"))
 
-	iops := c.table("IOPS", jobs, func(s []sample) string { return whole(medianOf(s, sample.rate)) })
-	if len(c.products) > 1 && c.products[0] == thinbd {
-		c.addRatios(iops, jobs)
-	}
-	iops.print()
+	c.rates("IOPS", jobs).print()
 	c.table("p99.9 latency, µs", jobs, func(s []sample) string {
 		return whole(medianOf(s, sample.tail))
 	}).print()
@@ -65,8 +61,12 @@ func (c *comparison) table(title string, jobs []job, show func([]sample) string)
 	return t
 }
 
-// addRatios extends the table of IOPS.
-func (c *comparison) addRatios(t *table, jobs []job) {
+// rates returns the table of IOPS.
+func (c *comparison) rates(title string, jobs []job) *table {
+	t := c.table(title, jobs, func(s []sample) string { return whole(medianOf(s, sample.rate)) })
+	if len(c.products) < 2 || c.products[0] != thinbd {
+		return t
+	}
 	t.header = append(t.header, "÷ better peer")
 	for i, j := range jobs {
 		var best float64
@@ -76,6 +76,7 @@ func (c *comparison) addRatios(t *table, jobs []job) {
 		ratio := medianOf(c.samples[cell{j.name, thinbd}], sample.rate) / best
 		t.rows[i] = append(t.rows[i], fmt.Sprintf("%.2f", ratio))
 	}
+	return t
 }
 
 func micros(d time.Duration) float64 { return float64(d) / float64(time.Microsecond) }

@@ -54,7 +54,9 @@ func (r *rig) createDisk(ctx context.Context, p product, path string) (err error
 	case thinbd:
 		_, err = output(command(ctx, r.thinbd, "create", path, "--size", size))
 	case nbdkit:
-		_, err = output(command(ctx, "truncate", "--size", size, path))
+		if _, missing := os.Stat(path); missing != nil { // or it is a device
+			_, err = output(command(ctx, "truncate", "--size", size, path))
+		}
 	case qemuNBD:
 		_, err = output(command(ctx, "qemu-img", "create", "-f", "qcow2", path, size))
 	}

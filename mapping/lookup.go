@@ -35,27 +35,38 @@ func (t *Tree) lookupWithReads(lbn LBN, n Blocks) (Mapping, error) {
 // otherwise returns false. It pins one page at a time and waits for nothing
 // while it does, so it needs no reservation.
 func (t *Tree) TryLookup(lbn LBN, n Blocks) (Mapping, bool) {
+	var one [1]Mapping
+	ok := t.TryLookupMany(one[:], lbn, n) > 0
+	return one[0], ok
+}
+
+// TryLookupMany is TryLookup that goes on to the extents and holes that follow, as
+// far as their leaf and into reach. It returns how many it has put there, and 0 for false.
+func (t *Tree) TryLookupMany(into []Mapping, lbn LBN, n Blocks) (found int) {
 	t.mu.RLock()
 	defer t.mu.RUnlock()
 	if t.head.Height == 0 {
-		return hole(lbn, n), true
+		return copy(into, []Mapping{hole(lbn, n)})
 	}
 	for r := t.root(); ; {
 		page, ok := t.forest.cache.Lookup(r.key(), r.class())
 		if !ok {
-			return Mapping{}, false
+			return 0
 		}
 		nd := node(page.Bytes())
 		t.report(r, nd, false)
 		if r.verify(nd) != nil {
 			page.Release()
-			return Mapping{}, false
+			return 0
 		}
 		if r.level == 0 {
-			e := find(nd, r.hi, lbn, n)
+			for end := min(lbn+LBN(n), r.hi); found < len(into) && (found == 0 || lbn < end); found++ {
+				m := find(nd, r.hi, lbn, n)
+				into[found], lbn, n = m, m.End(), n-m.Len
+			}
 			page.Release()
 			t.follow(r)
-			return e, true
+			return found
 		}
 		r = nd.child(r, nd.floor(lbn))
 		page.Release()

@@ -7,13 +7,8 @@ func (c *conn) admit(h header, n int) *request {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	for {
-		if c.inFlight < maxInFlight {
-			if buf, ok := c.takeBuffer(n); ok {
-				r := c.takeRequest()
-				r.header, r.buf, r.arrived = h, buf, c.in.arrived
-				c.count(r)
-				return r
-			}
+		if r := c.admitNow(h, n); r != nil {
+			return r
 		}
 		if len(c.queue) == 0 || c.sending {
 			c.freed.Wait()
@@ -23,6 +18,21 @@ func (c *conn) admit(h header, n int) *request {
 		c.flushBatch()
 		c.mu.Lock()
 	}
+}
+
+// admitNow is admit if that needs no waiting, and otherwise returns nil. It needs c.mu held.
+func (c *conn) admitNow(h header, n int) *request {
+	if c.inFlight >= maxInFlight {
+		return nil
+	}
+	buf, ok := c.takeBuffer(n)
+	if !ok {
+		return nil
+	}
+	r := c.takeRequest()
+	r.header, r.buf, r.arrived = h, buf, c.in.arrived
+	c.count(r)
+	return r
 }
 
 // takeRequest needs c.mu held.

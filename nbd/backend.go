@@ -42,6 +42,11 @@ import "io"
 //	TryReadAt(p []byte, off int64) bool
 //	TryWriteAt(p []byte, off int64) bool
 //
+//	// TryWriteEach stands in for TryWriteAt when several short writes have
+//	// arrived together, and puts each one's result in done. If it
+//	// waits, so do they all.
+//	TryWriteEach(data [][]byte, offsets []int64, done []bool)
+//
 // An error that wraps ENOSPC, EDQUOT or EFBIG reaches the client as ENOSPC,
 // one that wraps EROFS as EPERM, and any other as EIO. But while the server is
 // ending a connection, one that wraps [os.ErrClosed], [context.Canceled] or

@@ -5,6 +5,7 @@ import (
 	"io"
 	"net"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/rs/zerolog"
@@ -27,7 +28,9 @@ type conn struct {
 	// Only the reader uses these.
 	in      input
 	long    longWrite
+	group   *group   // nil until it is needed
 	slow    *request // the latest request that needs a worker, until it has one
+	lone    int      // how many requests in a row came alone, up to lockstepStreak
 	batched int      // what the replies queued since the reader last flushed count for
 
 	reader      func() // c.read, kept so that starting it allocates nothing
@@ -36,6 +39,7 @@ type conn struct {
 	readerEnded chan struct{} // closed once readErr is set, and no request will follow
 	readErr     error
 	workers     sync.WaitGroup
+	performing  atomic.Int32 // requests that workers have in the backend
 
 	mu       sync.Mutex // guards the fields from here to sending
 	freed    sync.Cond  // tells the reader that a request or buffer is free

@@ -36,17 +36,6 @@ func (c *conn) startWorker() {
 	}
 }
 
-// becomeWorker serves the last request at hand on this goroutine, and starts
-// another reader. Waking a thread takes long, and so it is the idle reader that
-// waits for one, not the request.
-func (c *conn) becomeWorker() error {
-	r := c.slow
-	c.slow = nil
-	go c.reader()
-	c.work(r)
-	return errRelieved
-}
-
 func (c *conn) takeWorkerSlot() {
 	select {
 	case c.srv.workerSlots <- struct{}{}:

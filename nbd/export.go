@@ -29,6 +29,9 @@ type (
 	tryWriter interface {
 		TryWriteAt(p []byte, off int64) bool
 	}
+	eachWriter interface {
+		TryWriteEach(data [][]byte, offsets []int64, done []bool)
+	}
 )
 
 // export is a backend with the terms on which it is served.
@@ -48,6 +51,7 @@ type export struct {
 	bitmapper   bitmapper
 	tryReader   tryReader
 	tryWriter   tryWriter
+	eachWriter  eachWriter
 }
 
 func newExport(opened Export, readOnly bool) *export {
@@ -60,6 +64,7 @@ func newExport(opened Export, readOnly bool) *export {
 	e.bitmapper, _ = b.(bitmapper)
 	e.tryReader, _ = b.(tryReader)
 	e.tryWriter, _ = b.(tryWriter)
+	e.eachWriter, _ = b.(eachWriter)
 	return e
 }
 

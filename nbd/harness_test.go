@@ -127,6 +127,12 @@ func (d fullDisk) TryWriteAt(p []byte, off int64) bool {
 	return d.do("TryWriteAt", off, int64(len(p)), func(b []byte) { copy(b, p) }) == nil
 }
 
+func (d fullDisk) TryWriteEach(data [][]byte, offsets []int64, done []bool) {
+	for i, p := range data {
+		done[i] = d.TryWriteAt(p, offsets[i])
+	}
+}
+
 // bothPaths runs f with reads and writes served by workers, then inline.
 func bothPaths(t *testing.T, size int, f func(t *testing.T, d *memDisk, b Backend)) {
 	t.Run("workers", func(t *testing.T) { d := newMemDisk(size); f(t, d, d) })

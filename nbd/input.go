@@ -42,6 +42,15 @@ func (in *input) next() (header, error) {
 	return h, err
 }
 
+// peek returns the next request's header if that is at hand and well-formed.
+func (in *input) peek() (header, bool) {
+	if len(in.unread) < requestHeaderSize {
+		return header{}, false
+	}
+	h, err := parseHeader(in.unread)
+	return h, err == nil
+}
+
 // payload fills p with the next bytes of a write's data.
 func (in *input) payload(p []byte) error {
 	n := copy(p, in.unread)

@@ -69,6 +69,10 @@ const (
 	batchReplies = 8
 	batchSize    = 256 << 10
 
+	// Up to groupWrites writes of up to groupWriteSize go to the backend in one call.
+	groupWrites    = batchReplies
+	groupWriteSize = 32 << 10
+
 	// headsSize holds the headers of a full batch of one-chunk replies.
 	headsSize = maxInFlight * (chunkHeaderSize + 12)
 )

@@ -18,6 +18,9 @@ import (
 // maxIovecs is the most buffers that Linux takes in one call.
 const maxIovecs = 1024
 
+// spinLimit is a little more than a client on the same machine takes to wake up and send its next request.
+const spinLimit = 60 * time.Microsecond
+
 // rawConn is a socket taken out of the runtime's poller. That poller wakes a
 // thread for every event, even while the reader is busy, and a client pays for
 // those wake-ups each time it sends a request or takes a reply. A rawConn is
@@ -40,6 +43,11 @@ type direction struct {
 	event    int16
 	deadline atomic.Int64 // by clock; 0 for none
 	wake     int          // an eventfd that tells the waiter to look again
+
+	// An eager waiter keeps trying for spinLimit before it sleeps, as long as that would have
+	// been enough the last time. The turn guards lastWait.
+	eager    atomic.Bool
+	lastWait time.Duration
 }
 
 // detach returns a rawConn in place of a plain TCP or unix connection, which it
@@ -128,6 +136,7 @@ func (c *rawConn) sendIovecs() (int, error) {
 func (c *rawConn) do(d *direction, name string, call func() (int, error)) (int, error) {
 	c.inUse.RLock()
 	defer c.inUse.RUnlock()
+	var since time.Duration // when the wait began
 	for {
 		if c.closed.Load() {
 			return 0, net.ErrClosed
@@ -137,8 +146,14 @@ func (c *rawConn) do(d *direction, name string, call func() (int, error)) (int, 
 		}
 		n, err := call()
 		if errors.Is(err, unix.EAGAIN) {
-			err = c.wait(d)
+			if since == 0 {
+				since = clock()
+			}
+			err = c.wait(d, clock()-since)
 		} else if err == nil {
+			if since != 0 {
+				d.lastWait = clock() - since
+			}
 			return n, nil
 		}
 		if err != nil && !errors.Is(err, unix.EINTR) {
@@ -154,7 +169,12 @@ func (d *direction) timeLeft() (time.Duration, bool) {
 	return 0, false
 }
 
-func (c *rawConn) wait(d *direction) error {
+// wait returns when a call is worth another try.
+func (c *rawConn) wait(d *direction, waited time.Duration) error {
+	if d.eager.Load() && max(waited, d.lastWait) < spinLimit {
+		_, _, _ = unix.Syscall(unix.SYS_SCHED_YIELD, 0, 0, 0) // the client may need this core
+		return nil
+	}
 	fds := [...]unix.PollFd{{Fd: int32(c.fd), Events: d.event}, {Fd: int32(d.wake), Events: unix.POLLIN}}
 	var timeout *unix.Timespec
 	if left, ok := d.timeLeft(); ok {
@@ -169,14 +189,14 @@ func (c *rawConn) wait(d *direction) error {
 	return err
 }
 
-// hungUp reports whether the peer has stopped sending.
-func (c *rawConn) hungUp() bool {
+// ready reports whether the socket has an event of poll(2), or has ended.
+func (c *rawConn) ready(event int16) bool {
 	c.inUse.RLock()
 	defer c.inUse.RUnlock()
 	if c.closed.Load() {
 		return true
 	}
-	n, err := unix.Poll([]unix.PollFd{{Fd: int32(c.fd), Events: unix.POLLRDHUP}}, 0)
+	n, err := unix.Poll([]unix.PollFd{{Fd: int32(c.fd), Events: event}}, 0)
 	return err == nil && n > 0
 }
 

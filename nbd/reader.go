@@ -29,10 +29,13 @@ func (c *conn) readRequests() error {
 		}
 		// With replies to send first, a client that stalls would hold a worker slot.
 		if c.slow != nil && len(c.in.unread) == 0 && c.batched == 0 {
-			return c.becomeWorker()
+			if err := c.serveLast(); err != nil {
+				return err
+			}
+			continue
 		}
 		c.startWorker()
-		h, err := c.in.next()
+		h, err := c.nextRequest()
 		if err != nil || h.cmd == cmdDisc {
 			return err
 		}
@@ -48,10 +51,7 @@ func (c *conn) start(h header) error {
 	if why := c.export.validate(h, c.terms); why != nil {
 		return c.refuse(h, why)
 	}
-	if c.writeThrough {
-		h.flags |= cmdFlagFUA
-	}
-	switch {
+	switch h = c.withFUA(h); {
 	case h.cmd == cmdRead && c.sock.deaf.Load():
 		// A client that has gone can leave gigabytes of reads in the socket.
 	case h.cmd == cmdFlush || h.length == 0:
@@ -80,6 +80,14 @@ func (c *conn) start(h header) error {
 	return nil
 }
 
+// withFUA adds that flag if every write of this connection must be durable.
+func (c *conn) withFUA(h header) header {
+	if c.writeThrough {
+		h.flags |= cmdFlagFUA
+	}
+	return h
+}
+
 func (c *conn) refuse(h header, why error) error {
 	if h.cmd == cmdWrite {
 		if err := c.in.discard(h.length); err != nil {
@@ -97,10 +105,13 @@ func (c *conn) refuse(h header, why error) error {
 
 // startWrite receives a write, or one piece of a long one.
 func (c *conn) startWrite(r *request) error {
-	if r.err = c.in.payload(r.buf.data); r.err == nil && c.export.tryWriter != nil {
-		return c.try(r)
+	err := c.in.payload(r.buf.data)
+	switch r.err = err; {
+	case err != nil || c.export.tryWriter == nil:
+		c.proceed(r)
+		return err
+	case c.export.eachWriter != nil && r.whole == nil && r.length <= groupWriteSize:
+		return c.tryGroup(r)
 	}
-	err := r.err
-	c.proceed(r)
-	return err
+	return c.try(r)
 }

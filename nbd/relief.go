@@ -76,6 +76,8 @@ func (c *conn) try(r *request) error {
 
 // takeOver counts the stuck reader as the worker that it has become, and reads on.
 func (c *conn) takeOver() {
+	c.lone = 0
+	c.group = nil // the former reader may be using it
 	c.workers.Add(1)
 	c.takeWorkerSlot()
 	c.relieved <- struct{}{}

@@ -43,6 +43,7 @@ func TestAStuckInlineCallHoldsUpNothing(t *testing.T) {
 					payload = noise(int(h.length))
 				}
 				c.send(h, payload)
+				eventually(t, "the call sticks", stuck.Load)
 				other := noise(512)
 				c.write(6*pieceSize, other)
 				c.expectContent(6*pieceSize, other)

@@ -8,6 +8,8 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"golang.org/x/sys/unix"
 )
 
 var errStopping = errors.New("the server is ending the connection")
@@ -88,7 +90,13 @@ func (s *socket) close() {
 // is left unread.
 func (s *socket) hungUp() bool {
 	raw, ok := s.Conn.(*rawConn)
-	return s.closed.Load() || ok && raw.hungUp()
+	return s.closed.Load() || ok && raw.ready(unix.POLLRDHUP)
+}
+
+// plain returns the socket itself, if requests are read straight from one.
+func (s *socket) plain() (*rawConn, bool) {
+	raw, ok := s.Conn.(*rawConn)
+	return raw, ok && s.secure == nil
 }
 
 func (s *socket) interrupted(err error) bool {

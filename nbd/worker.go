@@ -8,11 +8,16 @@ import (
 	"syscall"
 )
 
-// work is a worker's goroutine. It gives up its slot before it touches the
-// socket, so a client that does not read cannot starve others of workers.
+// work is a worker's goroutine.
 func (c *conn) work(r *request) {
-	defer c.workers.Done()
 	c.perform(r)
+	c.finish(r)
+}
+
+// finish ends a worker's job. It gives up its slot before it touches the
+// socket, so a client that does not read cannot starve others of workers.
+func (c *conn) finish(r *request) {
+	defer c.workers.Done()
 	if whole := r.whole; whole != nil {
 		if !c.endPiece(whole, r) {
 			<-c.srv.workerSlots
@@ -31,6 +36,11 @@ func (c *conn) work(r *request) {
 func (c *conn) resume(r *request) {
 	p, _ := r.piece()
 	r.sent += uint32(len(p))
+	c.workInTurn(r)
+}
+
+// workInTurn starts a worker once there is a slot. Only a worker or the reader may call it.
+func (c *conn) workInTurn(r *request) {
 	c.workers.Add(1)
 	go func() {
 		c.srv.workerSlots <- struct{}{}
@@ -44,6 +54,8 @@ func (c *conn) perform(r *request) {
 	if r.err != nil {
 		return
 	}
+	c.performing.Add(1)
+	defer c.performing.Add(-1)
 	if !r.applied {
 		r.err = c.apply(r)
 	}

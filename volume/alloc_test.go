@@ -20,6 +20,7 @@ func TestRequestsDoNotAllocate(t *testing.T) {
 		must(t, err)
 		p := filled(1, blockSize)
 		var next int64
+		data, offsets, done, long := [][]byte{p, p}, make([]int64, 2), make([]bool, 2), make([]byte, 8<<20)
 		check := func(_ int, err error) {
 			if err != nil {
 				t.Fatal(err)
@@ -30,10 +31,15 @@ func TestRequestsDoNotAllocate(t *testing.T) {
 			"partial":      func() { next += 1 << 20; check(v.WriteAt(p[:512], next)) },
 			"overwrite":    func() { check(v.WriteAt(p, 0)) },
 			"inline write": func() { v.TryWriteAt(p, 0) },
-			"read":         func() { check(v.ReadAt(p, 0)) },
-			"cold read":    func() { next += 1 << 20; check(v.WriteAt(p, next)); check(v.ReadAt(p[:512], next)) },
-			"inline read":  func() { v.TryReadAt(p, 0) },
-			"flush":        func() { next += 1 << 20; check(v.WriteAt(p, next)); check(0, v.Sync()) },
+			"group of writes": func() {
+				offsets[0], offsets[1], next = next+1<<20, next+2<<20, next+2<<20
+				v.byDefault.Load().TryWriteEach(data, offsets, done)
+			},
+			"scattered read": func() { check(v.ReadAt(long, next/2)) },
+			"read":           func() { check(v.ReadAt(p, 0)) },
+			"cold read":      func() { next += 1 << 20; check(v.WriteAt(p, next)); check(v.ReadAt(p[:512], next)) },
+			"inline read":    func() { v.TryReadAt(p, 0) },
+			"flush":          func() { next += 1 << 20; check(v.WriteAt(p, next)); check(0, v.Sync()) },
 		} {
 			check(v.WriteAt(filled(1, blockSize), 0))
 			// The average is rounded down: free lists and the log's slots do grow at first.

@@ -1,57 +1,72 @@
 package volume
 
-// batchPieces bounds a batch, which lives on the stack.
-const batchPieces = 32
+import (
+	"sync"
+
+	"github.com/thinbd/thinbd/internal/base/aio"
+	"github.com/thinbd/thinbd/mapping"
+)
 
 // batch is the next few pieces of a read. Those that are neighbours in the
-// volume are fetched as one run, even if holes part them on the disk.
+// volume are fetched as one run, even if holes part them on the disk. The runs
+// land end to end at the start of the buffer, and spread then makes room for the holes.
 type batch struct {
-	pieces   [batchPieces]piece
-	fetches  [batchPieces]run
-	n, nRuns int
-	length   int64 // of all the pieces
-	packed   int64 // of those that are not holes
+	pieces []piece
+	runs   []aio.Read
+	found  []mapping.Mapping // room for a lookup
+	into   []byte            // the rest of the read
+	length int64             // of all the pieces
+	packed int64             // of those that are not holes
 }
 
-// run is one read of the volume. The runs of a batch land end to end at
-// the start of the buffer, and spread then makes room for the holes.
-type run struct {
-	at, start, end int64
-	done           bool
+var batches = sync.Pool{New: func() any {
+	return &batch{pieces: make([]piece, 0, aio.MaxReads), runs: make([]aio.Read, 0, aio.MaxReads), found: make([]mapping.Mapping, aio.MaxReads)}
+}}
+
+func getBatch() *batch { return batches.Get().(*batch) }
+
+func (b *batch) release() {
+	b.begin(nil)
+	batches.Put(b)
 }
 
-func (r run) of(p []byte) []byte { return p[r.start:r.end] }
+func (b *batch) begin(into []byte) {
+	clear(b.runs)
+	*b = batch{pieces: b.pieces[:0], runs: b.runs[:0], found: b.found, into: into}
+}
 
-// wants reports whether a read of n bytes has more for this batch.
-func (b *batch) wants(n int) bool { return b.length < int64(n) && b.n < batchPieces }
-
-func (b *batch) runs() []run { return b.fetches[:b.nRuns] }
+// wants returns how many more bytes the next piece may have; 0 if the batch is complete.
+func (b *batch) wants() int64 {
+	if len(b.pieces) == aio.MaxReads {
+		return 0
+	}
+	return int64(len(b.into)) - b.length
+}
 
 func (b *batch) add(pc piece) {
-	b.pieces[b.n] = pc
-	b.n++
+	b.pieces = append(b.pieces, pc)
 	b.length += pc.length
 	if pc.hole {
 		return
 	}
-	if last := b.nRuns - 1; last < 0 || b.fetches[last].at+b.fetches[last].end-b.fetches[last].start != pc.at {
-		b.fetches[b.nRuns] = run{at: pc.at, start: b.packed}
-		b.nRuns++
+	if last := len(b.runs) - 1; last < 0 || b.runs[last].Off+int64(len(b.runs[last].Into)) != pc.at {
+		b.runs = append(b.runs, aio.Read{Into: b.into[b.packed:b.packed], Off: pc.at})
 	}
+	run := &b.runs[len(b.runs)-1]
+	run.Into = run.Into[:int64(len(run.Into))+pc.length]
 	b.packed += pc.length
-	b.fetches[b.nRuns-1].end = b.packed
 }
 
-// spread moves the fetched data to its place in p, and zeroes the holes.
-func (b *batch) spread(p []byte) {
+// spread moves the fetched data to its place, and zeroes the holes.
+func (b *batch) spread() {
 	from, to := b.packed, b.length
-	for i := b.n - 1; from < to; i-- {
+	for i := len(b.pieces) - 1; from < to; i-- {
 		pc := b.pieces[i]
 		if to -= pc.length; pc.hole {
-			clear(p[to : to+pc.length])
+			clear(b.into[to : to+pc.length])
 		} else {
 			from -= pc.length
-			copy(p[to:], p[from:from+pc.length])
+			copy(b.into[to:], b.into[from:from+pc.length])
 		}
 	}
 }

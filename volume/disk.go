@@ -158,17 +158,20 @@ func (d *Disk) begin(s span, mode lockMode) (*claim, error) {
 	return c, nil
 }
 
-// tryBegin is begin and checkRange. It returns nil if either would wait or fail.
-func (d *Disk) tryBegin(off, length int64, mode lockMode) *claim {
+// tryEnter is beginRequest if that would neither wait nor fail.
+func (d *Disk) tryEnter() bool {
 	if !d.volume.store.Leased() || d.volume.enter() != nil {
-		return nil
+		return false
 	}
 	d.volume.watch.arm()
+	return true
+}
+
+// tryLock is the rest of begin, and checkRange. It returns nil if either would wait or fail.
+func (d *Disk) tryLock(off, length int64, mode lockMode) *claim {
 	c := d.ranges.tryLock(blocksOf(off, length), mode)
-	if c == nil {
-		d.volume.leave()
-	} else if d.usable() != nil || d.checkRange(off, length, syscall.EINVAL) != nil {
-		d.end(c)
+	if c != nil && (d.usable() != nil || d.checkRange(off, length, syscall.EINVAL) != nil) {
+		d.ranges.unlock(c)
 		return nil
 	}
 	return c

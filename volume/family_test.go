@@ -1,6 +1,7 @@
 package volume
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -135,6 +136,13 @@ func (w world) administer(v *Volume, r *rand.Rand) error {
 	disk, _, _ := strings.Cut(name, "@")
 	fresh := fmt.Sprintf("n%x", r.Uint32())
 	kin := slices.DeleteFunc(slices.Clone(names), func(n string) bool { return n != name && !strings.HasPrefix(n, name+"@") })
+	if r.IntN(4) == 0 { // so that the change meets a flush that is unconfirmed
+		w.oracle = before[disk].oracle
+		first, n := w.pick(r, sectorsPerBlock)
+		if err := cmp.Or(w.write(before[disk].disk, first, n, false), w.flush(v.Sync)); err != nil && !w.excuses(err) {
+			return err
+		}
+	}
 	starts := map[string]moment{}
 	for n, m := range before {
 		starts[n] = m.tick()

@@ -1,6 +1,7 @@
 package volume
 
 import (
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -37,6 +38,40 @@ func TestHowManySyncsAFlushTakes(t *testing.T) {
 				t.Errorf("%s takes %d syncs, want %d", step.what, got, step.syncs)
 			}
 		}
+	})
+}
+
+func TestAFlushWaitsOnlyForItsOwnRound(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r := newRig(t, simdisk.Options{}, terabyte)
+		syncs := make(chan struct{})
+		r.handle.SetHook(func(c simdisk.Call) error {
+			if c.Op == simdisk.Sync {
+				<-syncs
+			}
+			return nil
+		})
+		var answered atomic.Int32
+		flush := func(n int) {
+			for range n {
+				go func() {
+					if r.Sync() == nil {
+						answered.Add(1)
+					}
+				}()
+			}
+			synctest.Wait()
+		}
+		flush(1)
+		// Each arrives during the round before its own.
+		for _, step := range []struct{ arrive, answered int }{{7, 1}, {3, 8}, {0, 11}} {
+			flush(step.arrive)
+			syncs <- struct{}{}
+			if synctest.Wait(); int(answered.Load()) != step.answered {
+				t.Errorf("%d flushes are answered, want %d", answered.Load(), step.answered)
+			}
+		}
+		close(syncs)
 	})
 }
 

@@ -80,6 +80,9 @@ func cutPower(t *testing.T, scenarios []weighted) {
 		if episode%3 == 1 {
 			e.name, e.dataPages = e.name+", with a data cache", tinyDataCache
 		}
+		if episode%7 == 3 {
+			e.name, e.direct = e.name+", with direct I/O", true
+		}
 		if err := e.run(); err != nil {
 			t.Fatalf("cut %d, in episode %d (%s): %v", total.underLoad, episode, e.name, err)
 		}

@@ -2,8 +2,14 @@ package volume
 
 import (
 	"io"
+	"slices"
 	"syscall"
+
+	"github.com/thinbd/thinbd/internal/base/aio"
 )
+
+// fewRuns is from how many reads on it is cheaper to make them together, which takes two system calls.
+const fewRuns = 4
 
 // ReadAt implements io.ReaderAt.
 func (d *Disk) ReadAt(p []byte, off int64) (int, error) {
@@ -30,10 +36,14 @@ func (d *Disk) ReadAt(p []byte, off int64) (int, error) {
 
 // read fills p. The caller has locked its blocks.
 func (d *Disk) read(p []byte, off int64) error {
-	for len(p) > 0 {
-		var b batch
-		for b.wants(len(p)) {
-			pc, err := d.locate(off+b.length, int64(len(p))-b.length)
+	b := getBatch()
+	defer b.release()
+	for ; len(p) > 0; p, off = p[b.length:], off+b.length {
+		for b.begin(p); b.wants() > 0; {
+			if d.tryExtend(b, off) {
+				continue
+			}
+			pc, err := d.locate(off+b.length, b.wants())
 			if err != nil {
 				return err
 			}
@@ -41,22 +51,18 @@ func (d *Disk) read(p []byte, off int64) error {
 		}
 		// A read that may not wait still starts its I/O, so the runs of a
 		// fragmented range are fetched side by side.
-		runs := b.runs()
-		if len(runs) > 1 {
-			for i := range runs {
-				runs[i].done = d.volume.tryReadData(runs[i].of(p), runs[i].at)
-			}
+		if len(b.runs) > 1 {
+			d.volume.tryReadRuns(b.runs)
 		}
-		for _, r := range runs {
-			if r.done {
+		for _, r := range b.runs {
+			if r.Done {
 				continue
 			}
-			if err := d.volume.readData(r.of(p), r.at); err != nil {
+			if err := d.volume.readData(r.Into, r.Off); err != nil {
 				return err
 			}
 		}
-		b.spread(p)
-		p, off = p[b.length:], off+b.length
+		b.spread()
 	}
 	return nil
 }
@@ -64,30 +70,50 @@ func (d *Disk) read(p []byte, off int64) error {
 // TryReadAt fills p if that needs no waiting. Otherwise, and on any error, it
 // returns false, with anything in p, and the caller should use ReadAt.
 func (d *Disk) TryReadAt(p []byte, off int64) bool {
-	if d.volume.opts.Direct && d.volume.data == nil {
+	if d.volume.opts.Direct && d.volume.data == nil || !d.tryEnter() {
 		return false
 	}
-	c := d.tryBegin(off, int64(len(p)), shared)
+	defer d.volume.leave()
+	c := d.tryLock(off, int64(len(p)), shared)
 	if c == nil {
 		return false
 	}
-	defer d.end(c)
-	for len(p) > 0 {
-		var b batch
-		for b.wants(len(p)) {
-			pc, ok := d.tryLocate(off+b.length, int64(len(p))-b.length)
-			if !ok {
-				return false
-			}
-			b.add(pc)
+	defer d.ranges.unlock(c)
+	b := getBatch()
+	defer b.release()
+	for b.begin(p); b.wants() > 0; {
+		if !d.tryExtend(b, off) {
+			return false
 		}
-		for _, r := range b.runs() {
-			if !d.volume.tryReadData(r.of(p), r.at) {
-				return false
-			}
-		}
-		b.spread(p)
-		p, off = p[b.length:], off+b.length
 	}
+	// More than one batch takes long enough to be worth another core.
+	if b.length < int64(len(p)) || !d.volume.tryReadRuns(b.runs) {
+		return false
+	}
+	b.spread()
 	return true
+}
+
+// tryExtend adds to a batch that starts at off the pieces that the next leaf has, if that needs no I/O.
+func (d *Disk) tryExtend(b *batch, off int64) bool {
+	s := blocksOf(off+b.length, b.wants())
+	found := b.found[:aio.MaxReads-len(b.pieces)]
+	found = found[:d.tree.TryLookupMany(found, s.start, s.len())]
+	for _, m := range found {
+		if d.outdated.check(m.Extent) != nil {
+			return false
+		}
+		b.add(pieceOf(m, off+b.length, b.wants()))
+	}
+	return len(found) > 0
+}
+
+// tryReadRuns makes the reads that need no waiting, and reports whether that was all of them.
+func (v *Volume) tryReadRuns(runs []aio.Read) bool {
+	if v.data != nil || len(runs) < fewRuns || !v.store.TryReadEach(runs) {
+		for i, r := range runs {
+			runs[i].Done = v.tryReadData(r.Into, r.Off)
+		}
+	}
+	return !slices.ContainsFunc(runs, func(r aio.Read) bool { return !r.Done })
 }

@@ -1,6 +1,7 @@
 package volume
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -22,7 +23,8 @@ type scenario struct {
 	capacity   int64
 	quota      int64 // host space beyond what the volume holds at the start
 	cachePages int
-	dataPages  int  // of the data cache; 0 for none
+	dataPages  int // of the data cache; 0 for none
+	direct     bool
 	fullLeaves bool // or else small ones
 	manyDisks  bool // the load also takes snapshots, clones, rolls back, renames and deletes
 }
@@ -84,6 +86,7 @@ func (w world) open(hook simdisk.Hook, readOnly bool) (*Volume, error) {
 	opts.CacheSize, opts.CacheMax = int64(w.cachePages)*blockSize, 2*int64(w.cachePages)*blockSize
 	opts.DirtyAge, opts.ReadOnly = 5*time.Millisecond, readOnly
 	opts.DataCacheSize, opts.DataCacheMax = int64(w.dataPages)*blockSize, 4*int64(w.dataPages)*blockSize
+	opts.Direct = w.direct
 	if !w.fullLeaves {
 		opts.leafExtents = smallLeaves
 	}
@@ -103,6 +106,26 @@ func (w world) write(v target, first, n int, zeros bool) error {
 		_, err := v.WriteAt(p, off)
 		return err
 	})
+}
+
+// writeEach makes a few writes of whole blocks at once, as package nbd does.
+func (w world) writeEach(d *Disk, r *rand.Rand, data [][]byte, offsets []int64, done []bool) error {
+	i := len(data)
+	if i == len(done) {
+		d.TryWriteEach(data, offsets, done)
+		return nil
+	}
+	first, n := w.pick(r, 2*sectorsPerBlock)
+	first -= first % sectorsPerBlock
+	var others error
+	err := w.change(first, (n+sectorsPerBlock-1)/sectorsPerBlock*sectorsPerBlock, r.IntN(10) == 0, func(content func() []byte) (err error) {
+		p, off := content(), int64(first)*sectorSize
+		if others = w.writeEach(d, r, append(data, p), append(offsets, off), done); !done[i] {
+			_, err = d.WriteAt(p, off)
+		}
+		return err
+	})
+	return cmp.Or(others, err)
 }
 
 func (w world) zero(do func(off, length int64) error, first, n int) error {
@@ -150,12 +173,14 @@ func (w world) request(v *Volume, r *rand.Rand) error {
 	if w.manyDisks {
 		return w.family.request(w, v, r)
 	}
-	return w.requestOf(v, v, r)
+	return w.requestOf(v, v.byDefault.Load(), r)
 }
 
-func (w world) requestOf(v *Volume, d target, r *rand.Rand) error {
+func (w world) requestOf(v *Volume, d *Disk, r *rand.Rand) error {
 	first, n := w.pick(r, 3*sectorsPerBlock)
 	switch x := r.IntN(200); {
+	case x < 8:
+		return w.writeEach(d, r, nil, nil, make([]bool, 2+r.IntN(7)))
 	case x < 80:
 		return w.write(d, first, n, false)
 	case x < 90: // with FUA

@@ -24,23 +24,48 @@ func (d *Disk) WriteAt(p []byte, off int64) (int, error) {
 // host's cache, with the map's page at hand. Otherwise, and on any error, it
 // returns false, perhaps having written a part, and the caller should use WriteAt.
 func (d *Disk) TryWriteAt(p []byte, off int64) bool {
-	length := int64(len(p))
-	if d.volume.opts.Direct || d.refusal != nil || (off|length)%blockSize != 0 || length == 0 {
+	if !d.tryEnter() {
 		return false
 	}
-	c := d.tryBegin(off, length, exclusive)
+	defer d.volume.leave()
+	c, first := d.tryLockToWrite(p, off)
 	if c == nil {
 		return false
 	}
-	defer d.end(c)
+	defer d.ranges.unlock(c)
+	return d.writeFrom(first, p, off) == nil
+}
+
+// tryLockToWrite locks the blocks of a write that TryWriteAt should make, and
+// returns its first piece. For any other the claim is nil.
+func (d *Disk) tryLockToWrite(p []byte, off int64) (*claim, piece) {
+	v, length := d.volume, int64(len(p))
+	if v.opts.Direct || d.refusal != nil || (off|length)%blockSize != 0 || length == 0 {
+		return nil, piece{}
+	}
+	c := d.tryLock(off, length, exclusive)
+	if c == nil {
+		return nil, piece{}
+	}
 	first, ok := d.tryLocate(off, length)
-	if !ok || d.volume.store.Err() != nil {
-		return false
+	if ok = ok && v.store.Err() == nil; ok && d.needsBlocks(first) {
+		ok = !v.flusher.Throttled()
+	} else if ok {
+		ok = v.store.TryOverwrite(first.at, first.length)
 	}
-	if fresh := d.needsBlocks(first); fresh && d.volume.flusher.Throttled() || !fresh && !d.volume.store.TryOverwrite(first.at, first.length) {
-		return false
+	if !ok {
+		d.ranges.unlock(c)
+		return nil, piece{}
 	}
-	return d.writeThin(first, p[:first.length], off) == nil && d.write(p[first.length:], off+first.length, d.writeThin) == nil
+	return c, first
+}
+
+// writeFrom stores p, whose first piece is known.
+func (d *Disk) writeFrom(first piece, p []byte, off int64) error {
+	if err := d.writeThin(first, p[:first.length], off); err != nil {
+		return err
+	}
+	return d.write(p[first.length:], off+first.length, d.writeThin)
 }
 
 // write has put store p, piece by piece. The caller has locked its blocks.
@@ -144,12 +169,10 @@ func (d *Disk) fillBlocks(p []byte, lbn mapping.LBN) error {
 		for rounds := 0; err != nil && d.volume.seekSpace(err, &rounds); {
 			e, err = d.writeNew(p, lbn)
 		}
-		if err != nil {
-			return err
+		if err == nil {
+			err = d.mapNew(e)
 		}
-		d.volume.flusher.Throttle()
-		if done, err := d.tree.Set(e); err != nil {
-			d.volume.store.Abandon(store.RunOf(e.After(done)))
+		if err != nil {
 			return err
 		}
 		p, lbn = p[e.Len.Bytes():], e.End()
@@ -163,10 +186,30 @@ func (d *Disk) writeNew(p []byte, lbn mapping.LBN) (mapping.Extent, error) {
 	if err != nil {
 		return e, err
 	}
-	if err := d.volume.writeData(p[:e.Len.Bytes()], e.PBN.Offset()); err != nil {
-		d.volume.store.Abandon(store.RunOf(e))
-		return e, err
+	return e, d.volume.writeAllocated(p[:e.Len.Bytes()], e.PBN)
+}
+
+// writeAllocated fills blocks from Allocate, or else gives them back.
+func (v *Volume) writeAllocated(p []byte, at mapping.PBN) (err error) {
+	if v.joiner != nil {
+		err = v.joiner.join(p, at.Offset())
+	} else {
+		err = v.writeData(p, at.Offset())
 	}
-	d.volume.store.Vouch(e.PBN, p[:e.Len.Bytes()])
-	return e, nil
+	if err != nil {
+		v.store.Abandon(store.Run{PBN: at, Len: mapping.Blocks(len(p) / blockSize)})
+		return err
+	}
+	v.store.Vouch(at, p)
+	return nil
+}
+
+// mapNew maps blocks that writeAllocated has filled, and gives back any that it cannot.
+func (d *Disk) mapNew(e mapping.Extent) error {
+	d.volume.flusher.Throttle()
+	done, err := d.tree.Set(e)
+	if err != nil {
+		d.volume.store.Abandon(store.RunOf(e.After(done)))
+	}
+	return err
 }

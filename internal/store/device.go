@@ -5,7 +5,13 @@ import (
 	"io"
 
 	"github.com/thinbd/thinbd/backing"
+	"github.com/thinbd/thinbd/internal/base/aio"
 )
+
+// eachReader is a tryReader that can make many such reads in one call.
+type eachReader interface {
+	TryReadEach(reads []aio.Read) bool
+}
 
 // tryReader is a Device that can read what needs no waiting.
 type tryReader interface {

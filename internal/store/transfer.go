@@ -5,6 +5,7 @@ import (
 	"fmt"
 
 	"github.com/thinbd/thinbd/backing"
+	"github.com/thinbd/thinbd/internal/base/aio"
 )
 
 // ReadData fills p from the data blocks at byte offset off of the store.
@@ -23,6 +24,12 @@ func (s *Store) ReadData(p []byte, off int64) error {
 // TryReadData is ReadData if that needs no waiting, and otherwise returns false.
 func (s *Store) TryReadData(p []byte, off int64) bool {
 	return s.try != nil && !s.lost.Load() && s.try.TryReadAt(p, off)
+}
+
+// TryReadEach is TryReadData for each of the reads, in one call. It returns false if it could not try.
+func (s *Store) TryReadEach(reads []aio.Read) bool {
+	each, ok := s.try.(eachReader)
+	return ok && !s.lost.Load() && each.TryReadEach(reads)
 }
 
 // Current reports whether a copy of a data block may stand in for ReadData. It may

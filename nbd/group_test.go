@@ -1,0 +1,78 @@
+package nbd
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"testing"
+)
+
+// groupDisk notes the longest group that it was given.
+type groupDisk struct {
+	fullDisk
+	longest atomic.Int32
+}
+
+func (d *groupDisk) TryWriteEach(data [][]byte, offsets []int64, done []bool) {
+	d.longest.Store(max(d.longest.Load(), int32(len(data))))
+	d.fullDisk.TryWriteEach(data, offsets, done)
+}
+
+func TestWritesThatArriveTogetherEachGetTheirAnswer(t *testing.T) {
+	const writes, size = 20, 512
+	const stuck, declined, failing, withFUA, pastTheEnd = 1, 3, 5, 6, 12
+	for _, sticks := range []bool{false, true} {
+		t.Run(fmt.Sprint("the call sticks: ", sticks), func(t *testing.T) {
+			d := &groupDisk{fullDisk: fullDisk{newMemDisk(writes * size)}}
+			released := make(chan struct{})
+			release := sync.OnceFunc(func() { close(released) })
+			defer release()
+			var syncs atomic.Int32
+			d.hook = func(c call) error {
+				switch i := c.off / size; {
+				case c.method == "Sync":
+					syncs.Add(1)
+				case i == stuck && sticks:
+					<-released
+				case i == failing, i == declined && c.method == "TryWriteAt":
+					return errors.New("no")
+				}
+				return nil
+			}
+			c := serve(t, d, Options{}).attach()
+
+			want, answers := noise(writes*size), map[uint64]status{failing: statusIO, pastTheEnd: statusNoSpace}
+			var stream []byte
+			for i, p := range slices.Collect(slices.Chunk(want, size)) {
+				h := header{cmd: cmdWrite, cookie: uint64(i), offset: uint64(i * size), length: size}
+				switch i {
+				case withFUA:
+					h.flags = cmdFlagFUA
+				case pastTheEnd:
+					h.offset = writes * size
+				}
+				if stream = append(h.appendTo(stream), p...); answers[h.cookie] != statusOK {
+					clear(p)
+				}
+			}
+			c.put(stream)
+			var answered [writes]bool
+			for n := range writes {
+				if n == writes-groupWrites {
+					release() // the later ones have not waited for the first group
+				}
+				cookie, got := c.reply()
+				if got != answers[cookie] || answered[cookie] {
+					t.Errorf("write %d got %v, for the second time: %v", cookie, got, answered[cookie])
+				}
+				answered[cookie] = true
+			}
+			if !bytes.Equal(d.content(), want) || syncs.Load() != 1 || d.longest.Load() != groupWrites {
+				t.Errorf("the content is right: %v, after %d syncs and groups of up to %d", bytes.Equal(d.content(), want), syncs.Load(), d.longest.Load())
+			}
+		})
+	}
+}
