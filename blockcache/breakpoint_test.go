@@ -97,6 +97,33 @@ func TestLookupInALaneLosesRace(t *testing.T) {
 	})
 }
 
+func TestTheLastSearchFindsAPageReleasedUnderIt(t *testing.T) {
+	for _, discard := range []bool{false, true} {
+		forced(t, func(f fixture) {
+			const key = 50
+			for other := range Key(100) {
+				if other != key {
+					defer f.get(other).Release()
+				}
+			}
+			f.getInLane(key).Release()
+			defer f.stopAt(breakpoint.Gathering, func() error {
+				id := f.policy.evictAny(fresh)
+				if id == none {
+					return errors.New("no frame was found")
+				}
+				f.page(id).Release()
+				return nil
+			})()
+			p := f.get(key)
+			if discard {
+				p.Discard()
+			}
+			p.Release()
+		})
+	}
+}
+
 func TestLookupLosesRaceToShrink(t *testing.T) {
 	forced(t, func(f fixture) {
 		f.touch(99, 1)

@@ -257,6 +257,7 @@ func (c *Cache) frameFor(key Key) (Page, error) {
 	for {
 		seen := c.vacant.count()
 		if id := c.policy.evictAny(key); id != none {
+			c.vacant.notify()
 			return c.page(id), nil
 		}
 		if id := c.dirty.pinOldest(pinMask); id == none {

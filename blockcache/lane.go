@@ -96,6 +96,7 @@ func (p *policy) gather(id entryID, e *entry) uint32 {
 			break
 		}
 	}
+	breakpoint.Reach(breakpoint.Gathering)
 	for i := range p.lanes {
 		if l := &p.lanes[i]; l.pinned.Load() == id {
 			e.state.Add(onePin) // first, since the lane's owner may release it at once

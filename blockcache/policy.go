@@ -169,13 +169,14 @@ func (p *policy) evictAny(key Key) entryID {
 	}
 	for id := entryID(1); id <= p.size.Load(); id++ {
 		e := p.entries.At(id)
-		for state := p.gather(id, e); !busy(state) && state&(live|inSmall) != 0; state = p.gather(id, e) {
-			if p.evict(id, state) {
+		// A hit may make it popular again at once, and the release of such a pin would wake nobody.
+		for state := p.gather(id, e); !busy(state&^popular) && state&(live|inSmall) != 0; state = p.gather(id, e) {
+			if state&popular == 0 && p.evict(id, state) {
 				return id
 			}
 		}
 	}
-	return none
+	return p.mainFree.pop() // gather's pin may have been the last on a discarded page
 }
 
 // evict claims an entry if it still has the given idle state, and forgets its

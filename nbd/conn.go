@@ -33,6 +33,8 @@ type conn struct {
 	lone    int      // how many requests in a row came alone, up to lockstepStreak
 	batched int      // what the replies queued since the reader last flushed count for
 
+	readerWorks bool // it is in the backend with a worker's slot, and counts as one already
+
 	reader      func() // c.read, kept so that starting it allocates nothing
 	relief      relief
 	relieved    chan struct{} // tells a former reader that it counts as a worker

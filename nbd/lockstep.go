@@ -46,14 +46,13 @@ func (c *conn) serveLast() error {
 	}
 
 	defer c.finish(r)
+	c.readerWorks = true
 	call := c.relief.begin()
 	c.perform(r)
 	if !c.relief.end(call) {
-		<-c.relieved // takeOver has counted it as a worker a second time
-		<-c.srv.workerSlots
-		c.workers.Done()
 		return errRelieved
 	}
+	c.readerWorks = false
 	if raw, _ := c.sock.plain(); clock()-r.arrived > lockstepLimit || raw.ready(unix.POLLIN) {
 		c.lone = 0
 	}

@@ -44,6 +44,9 @@ func TestAClientThatBreaksStepIsNotHeldUp(t *testing.T) {
 	data := noise(512)
 	c.write(0, data)
 	c.expectContent(0, data)
+	if held := len(f.workerSlots); held != 1 {
+		t.Errorf("the flush holds %d worker slots", held)
+	}
 	release()
 	c.expectReply(1, statusOK)
 	eventually(t, "every worker slot is free", func() bool { return len(f.workerSlots) == 0 })

@@ -78,8 +78,11 @@ func (c *conn) try(r *request) error {
 func (c *conn) takeOver() {
 	c.lone = 0
 	c.group = nil // the former reader may be using it
-	c.workers.Add(1)
-	c.takeWorkerSlot()
-	c.relieved <- struct{}{}
+	if !c.readerWorks {
+		c.workers.Add(1)
+		c.takeWorkerSlot()
+		c.relieved <- struct{}{}
+	}
+	c.readerWorks = false
 	c.read()
 }

@@ -51,23 +51,49 @@ func TestAFailingDeviceIsReportedUntilItWorksAgain(t *testing.T) {
 	}
 }
 
+// swapSuperblocks makes each volume look as if the other had been copied over it.
+func swapSuperblocks(r, other *rig) {
+	for _, at := range other.disk.Find("thinbdSB") {
+		r.disk.Edit(at, func(mine []byte) {
+			other.disk.Edit(at, func(theirs []byte) {
+				was := bytes.Clone(mine)
+				copy(mine, theirs)
+				copy(theirs, was)
+			})
+		})
+	}
+}
+
+func TestNothingIsWrittenToAVolumeThatWasReplaced(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r, other := newRig(t, simdisk.Options{}, terabyte), newRig(t, simdisk.Options{}, terabyte)
+		r.put(filled(1, blockSize), 0)
+		must(t, r.Sync())
+		r.put(filled(1, blockSize), 1<<20)
+		swapSuperblocks(r, other)
+		defer swapSuperblocks(r, other)
+		time.Sleep(2 * time.Second)
+		r.handle.SetHook(func(c simdisk.Call) error {
+			if c.Op != simdisk.Read {
+				t.Errorf("a call reached the device: %+v", c)
+			}
+			return nil
+		})
+		_, writeErr := r.WriteAt(filled(2, blockSize), 0)
+		for i, err := range []error{r.Sync(), writeErr, r.Trim(0, blockSize), r.Snapshot("default@s"), r.Grow(2 << 40), r.Close()} {
+			if !errors.Is(err, backing.ErrFailed) {
+				t.Errorf("call %d: got %v", i, err)
+			}
+		}
+	})
+}
+
 // A checkpoint that came before the next probe would erase the only sign.
 func TestACheckpointLeavesAnotherVolumesSuperblocksAlone(t *testing.T) {
 	r, other := newRig(t, simdisk.Options{}, terabyte), newRig(t, simdisk.Options{}, terabyte)
-	swap := func() {
-		for _, at := range other.disk.Find("thinbdSB") {
-			r.disk.Edit(at, func(mine []byte) {
-				other.disk.Edit(at, func(theirs []byte) {
-					was := bytes.Clone(mine)
-					copy(mine, theirs)
-					copy(theirs, was)
-				})
-			})
-		}
-	}
-	swap()
+	swapSuperblocks(r, other)
 	if err := r.Close(); !errors.Is(err, backing.ErrFailed) || !strings.Contains(err.Error(), "overwritten") {
 		t.Errorf("got %v", err)
 	}
-	swap() // so that the checker finds both sound
+	swapSuperblocks(r, other) // so that the checker finds both sound
 }

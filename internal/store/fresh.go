@@ -103,8 +103,8 @@ func (f *fresh) restart() {
 	f.spilt = false
 }
 
-// confirm is told that the log is durable up to and with the block seq.
-func (f *fresh) confirm(seq sequence) {
+// confirmBefore is told that the log is durable up to and with the block seq.
+func (f *fresh) confirmBefore(seq sequence) {
 	f.mu.Lock()
 	defer f.unlock()
 	f.unconfirmed = slices.DeleteFunc(f.unconfirmed, func(u unconfirmed) bool { return u.seq < seq })

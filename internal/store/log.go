@@ -35,10 +35,11 @@ const (
 	recordsPerBlock = (BodyEnd - recordsOffset) / recordSize
 
 	// A flush may seal the open block between Admit and the record, so a
-	// change needs a slot beyond it. The reserve's records, which may also
-	// come in between, must leave that slot alone.
+	// change needs a slot beyond it. The reserve's records and a confirmation,
+	// which may also come in between, must leave that slot alone.
 	slotsForChange  = 2
-	slotsForReserve = 3
+	slotsForReserve = slotsForChange + 1
+	slotsForConfirm = slotsForChange + 1
 )
 
 // sequence numbers log blocks. It never repeats.

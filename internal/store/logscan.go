@@ -71,15 +71,16 @@ func (l *logRing) end(img logImage) (sequence, error) {
 // is damaged, as it is if take refuses a record. If a part of a torn write has
 // survived, torn is the block that has not.
 func (l *logRing) scan(dev backing.Device, img logImage, take func(record) bool) (torn PBN, err error) {
-	seq, end := l.oldest, l.oldest+sequence(len(l.slots))
+	seq := l.oldest
 	last, unreadable := l.end(img)
+	followed, synced := l.beyond(img, last)
 	for ; seq < last; seq++ {
 		block := img.find(l.slot(seq), seq)
 		records, proof, ok := decodeLogBlock(block)
 		if !ok {
 			return 0, damaged(kindLog, slotPBN(l.slot(seq)), "its counts are impossible")
 		}
-		if seq+1 == last && len(proof) > 0 && !l.followed(img, seq) {
+		if seq+1 == last && len(proof) > 0 && !followed {
 			if records, err = arrived(dev, records, proof); err != nil {
 				return 0, err
 			}
@@ -90,32 +91,25 @@ func (l *logRing) scan(dev backing.Device, img logImage, take func(record) bool)
 			}
 		}
 	}
-	if seq == end || unreadable != nil {
+	switch missing := slotPBN(l.slot(last)); {
+	case unreadable != nil || !followed:
 		return 0, unreadable
+	case synced:
+		return 0, damaged(kindLog, missing, "both copies are lost, and later flushes follow it")
+	default:
+		return missing, nil
 	}
-
-	missing := slotPBN(l.slot(seq))
-	for later := seq + 1; later < end; later++ {
-		block := img.find(l.slot(later), later)
-		if block == nil {
-			continue
-		}
-		if sequence(le.Uint64(block[durableOffset:])) > seq {
-			return 0, damaged(kindLog, missing, "both copies are lost, and later flushes follow it")
-		}
-		torn = missing
-	}
-	return torn, nil
 }
 
-// followed reports whether any later block has been written, even beyond a gap.
-func (l *logRing) followed(img logImage, seq sequence) bool {
-	for later := seq + 1; later < l.oldest+sequence(len(l.slots)); later++ {
-		if img.find(l.slot(later), later) != nil {
-			return true
+// beyond reports whether any block after a missing one has been written, and whether
+// one of them says that the missing one had been synced.
+func (l *logRing) beyond(img logImage, missing sequence) (followed, synced bool) {
+	for later := missing + 1; later < l.oldest+sequence(len(l.slots)); later++ {
+		if block := img.find(l.slot(later), later); block != nil {
+			followed, synced = true, synced || sequence(le.Uint64(block[durableOffset:])) > missing
 		}
 	}
-	return false
+	return followed, synced
 }
 
 // decodeLogBlock returns no proof, or 4 bytes of it for each block that the records map.

@@ -19,7 +19,8 @@ func (s *Store) Sync() error {
 }
 
 // rounds lets concurrent flushes share their syncs, with no timer: those that
-// arrive during one round are all served by the next, which one of them runs.
+// arrive during one round are all served by the next, which one of them runs. If
+// that fails, the others run their own, which fail too.
 type rounds struct {
 	mu      sync.Mutex // guards the rest; it is never held with another lock
 	ended   sync.Cond
@@ -52,16 +53,20 @@ func (s *Store) shareRound() error {
 	return err
 }
 
-// syncRound is why a flush is safe.
+// syncRound is why a flush is safe. Each way through it that succeeds ends in a sync
+// which began after the flush arrived. That alone covers overwrites, which have no record.
 func (s *Store) syncRound() error {
 	s.syncMu.Lock()
 	defer s.syncMu.Unlock()
+	if err := s.Err(); err != nil {
+		return err // the log's place may hold another volume by now
+	}
 
 	// 1. Choose the records to log. A record is appended only after the write
 	// of the data that it maps has returned.
 	s.mu.Lock()
 	s.log.seal()
-	from, to, canConfirm := s.log.durable, s.log.head, s.logHasRoom(slotsForReserve)
+	from, to, roomToConfirm := s.log.durable, s.log.head, s.logHasRoom(slotsForConfirm)
 	s.mu.Unlock()
 	if from == to {
 		return s.barrier(syncData)
@@ -69,9 +74,10 @@ func (s *Store) syncRound() error {
 
 	// 2. No record may expose a block whose write was lost, since that still holds
 	// some other address's data. So a small flush logs its data's checksums, and
-	// recovery passes over what does not match. Any other syncs its data first.
+	// recovery passes over what does not match. From the claim on, an overwrite of that
+	// data must first log a block that confirms it. Any other flush syncs its data first.
 	var proof []uint32
-	oneSync := to == from+1 && canConfirm
+	oneSync := to == from+1 && roomToConfirm
 	if oneSync {
 		proof, oneSync = s.fresh.claim(from, s.log.slots[s.log.slot(from)])
 	}
@@ -90,9 +96,9 @@ func (s *Store) syncRound() error {
 		return err
 	}
 
-	// 4. Recovery no longer checks the data of earlier flushes, so that may be
-	// overwritten. This flush's may not: see Overwrite.
-	s.fresh.confirm(to - 1)
+	// 4. Recovery checks only the data of the log's last block, so that of the
+	// earlier ones may be overwritten freely again.
+	s.fresh.confirmBefore(to - 1)
 
 	s.mu.Lock()
 	defer s.mu.Unlock()

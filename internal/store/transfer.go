@@ -34,14 +34,7 @@ func (s *Store) TryReadEach(reads []aio.Read) bool {
 
 // Current reports whether a copy of a data block may stand in for ReadData. It may
 // not once the store has lost its blocks, or while its mark is in doubt.
-func (s *Store) Current() bool {
-	if s.mark != nil {
-		if t := s.mark.lease.term.Load(); t != nil && !t.running() {
-			return false
-		}
-	}
-	return !s.lost.Load()
-}
+func (s *Store) Current() bool { return s.Leased() && !s.lost.Load() }
 
 // WriteData writes p to the data blocks at byte offset off of the store.
 func (s *Store) WriteData(p []byte, off int64) error {

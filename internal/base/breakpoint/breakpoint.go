@@ -12,6 +12,7 @@ type Name string
 const (
 	BeforePin    Name = "a lookup has found an entry and not yet pinned it"
 	BeforeLane   Name = "a lookup has found an entry popular and not yet filled its lane"
+	Gathering    Name = "a page has ceased to be popular, and its pins are still in the lanes"
 	BeforeInsert Name = "a miss has a frame and has not yet put it in the table"
 	BeforeYield  Name = "a waiter has spun on a bucket's lock in vain, and is about to yield its thread"
 	BeforeSweep  Name = "a rehash is about to move entries to their new buckets"
