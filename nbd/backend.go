@@ -42,9 +42,10 @@ import "io"
 //	TryReadAt(p []byte, off int64) bool
 //	TryWriteAt(p []byte, off int64) bool
 //
-//	// TryWriteEach stands in for TryWriteAt when several short writes have
-//	// arrived together, and puts each one's result in done. If it
-//	// waits, so do they all.
+//	// These stand in for the two above when several short reads, or several
+//	// short writes, have arrived together. They put each one's result in
+//	// done. If such a call waits, so do all its requests.
+//	TryReadEach(into [][]byte, offsets []int64, done []bool)
 //	TryWriteEach(data [][]byte, offsets []int64, done []bool)
 //
 // An error that wraps ENOSPC, EDQUOT or EFBIG reaches the client as ENOSPC,

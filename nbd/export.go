@@ -29,6 +29,9 @@ type (
 	tryWriter interface {
 		TryWriteAt(p []byte, off int64) bool
 	}
+	eachReader interface {
+		TryReadEach(into [][]byte, offsets []int64, done []bool)
+	}
 	eachWriter interface {
 		TryWriteEach(data [][]byte, offsets []int64, done []bool)
 	}
@@ -51,6 +54,7 @@ type export struct {
 	bitmapper   bitmapper
 	tryReader   tryReader
 	tryWriter   tryWriter
+	eachReader  eachReader
 	eachWriter  eachWriter
 }
 
@@ -64,6 +68,7 @@ func newExport(opened Export, readOnly bool) *export {
 	e.bitmapper, _ = b.(bitmapper)
 	e.tryReader, _ = b.(tryReader)
 	e.tryWriter, _ = b.(tryWriter)
+	e.eachReader, _ = b.(eachReader)
 	e.eachWriter, _ = b.(eachWriter)
 	return e
 }

@@ -1,44 +1,50 @@
 package nbd
 
-// group is short writes that have arrived together, for one call of TryWriteEach.
+// group is short reads, or short writes, that have arrived together, for one call of the backend.
 type group struct {
 	requests []*request
 	data     [][]byte
 	offsets  []int64
-	done     [groupWrites]bool
+	done     [groupRequests]bool
 }
 
 func (g *group) add(r *request) {
 	g.requests, g.data, g.offsets = append(g.requests, r), append(g.data, r.buf.data), append(g.offsets, int64(r.offset))
 }
 
-// takeShortWrite takes the next request if it is a short, valid write, and needs no
-// waiting for its data or for room. Otherwise it returns nil.
-func (c *conn) takeShortWrite() *request {
+// takeShort takes the next request if it is short and valid, has that command, and needs
+// no waiting for its data or for room. Otherwise it returns nil.
+func (c *conn) takeShort(cmd command) *request {
 	h, ok := c.in.peek()
-	if !ok || h.cmd != cmdWrite || h.length == 0 || h.length > groupWriteSize ||
-		len(c.in.unread) < requestHeaderSize+int(h.length) || c.export.validate(h, c.terms) != nil {
+	if !ok || h.cmd != cmd || h.length == 0 || h.length > groupRequestSize ||
+		cmd == cmdWrite && len(c.in.unread) < requestHeaderSize+int(h.length) || c.export.validate(h, c.terms) != nil {
 		return nil
 	}
 	c.mu.Lock()
 	r := c.admitNow(c.withFUA(h), int(h.length))
 	c.mu.Unlock()
-	if r != nil {
-		_, _ = c.in.next() // neither can fail on what is at hand
+	if r == nil {
+		return nil
+	}
+	if _, _ = c.in.next(); cmd == cmdWrite { // neither can fail on what is at hand
 		_ = c.in.payload(r.buf.data)
 	}
 	return r
 }
 
-// tryGroup is try for a write and the short ones that have arrived behind it.
+// tryGroup is try for a request, and if it is short, for the like ones that have arrived behind it.
 func (c *conn) tryGroup(first *request) error {
+	short := first.whole == nil && first.length <= groupRequestSize
+	if !short || first.cmd == cmdRead && c.export.eachReader == nil || first.cmd == cmdWrite && c.export.eachWriter == nil {
+		return c.try(first)
+	}
 	if c.group == nil {
 		c.group = new(group)
 	}
 	g := c.group
 	g.requests, g.data, g.offsets = g.requests[:0], g.data[:0], g.offsets[:0]
-	for r := first; r != nil; r = c.takeShortWrite() {
-		if g.add(r); len(g.requests) == groupWrites {
+	for r := first; r != nil; r = c.takeShort(first.cmd) {
+		if g.add(r); len(g.requests) == groupRequests {
 			break
 		}
 	}
@@ -47,7 +53,11 @@ func (c *conn) tryGroup(first *request) error {
 	}
 
 	call := c.relief.begin()
-	c.export.eachWriter.TryWriteEach(g.data, g.offsets, g.done[:len(g.data)])
+	if first.cmd == cmdRead {
+		c.export.eachReader.TryReadEach(g.data, g.offsets, g.done[:len(g.data)])
+	} else {
+		c.export.eachWriter.TryWriteEach(g.data, g.offsets, g.done[:len(g.data)])
+	}
 	for i, r := range g.requests {
 		r.applied = g.done[i]
 	}

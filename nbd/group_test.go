@@ -21,9 +21,41 @@ func (d *groupDisk) TryWriteEach(data [][]byte, offsets []int64, done []bool) {
 	d.fullDisk.TryWriteEach(data, offsets, done)
 }
 
+func (d *groupDisk) TryReadEach(into [][]byte, offsets []int64, done []bool) {
+	d.longest.Store(max(d.longest.Load(), int32(len(into))))
+	d.fullDisk.TryReadEach(into, offsets, done)
+}
+
+func TestReadsThatArriveTogetherEachGetTheirData(t *testing.T) {
+	const reads, size, declined = 40, 512, 3
+	d := &groupDisk{fullDisk: fullDisk{newMemDisk(reads * size)}}
+	want := noise(reads * size)
+	copy(d.data, want)
+	d.hook = func(c call) error {
+		if c == (call{"TryReadAt", declined * size, size}) {
+			return errors.New("no")
+		}
+		return nil
+	}
+	c := serve(t, d, Options{}).attach()
+	var stream []byte
+	for i := range uint64(reads) {
+		stream = header{cmd: cmdRead, cookie: i, offset: i * size, length: size}.appendTo(stream)
+	}
+	c.put(stream)
+	got := make([]byte, len(want))
+	for range reads {
+		cookie, _ := c.reply()
+		c.get(got[cookie*size:][:size])
+	}
+	if !bytes.Equal(got, want) || d.longest.Load() != groupRequests {
+		t.Errorf("the data is right: %v, after groups of up to %d", bytes.Equal(got, want), d.longest.Load())
+	}
+}
+
 func TestWritesThatArriveTogetherEachGetTheirAnswer(t *testing.T) {
-	const writes, size = 20, 512
-	const stuck, declined, failing, withFUA, pastTheEnd = 1, 3, 5, 6, 12
+	const writes, size = 40, 512
+	const stuck, declined, failing, withFUA, pastTheEnd = 1, 3, 5, 6, 20
 	for _, sticks := range []bool{false, true} {
 		t.Run(fmt.Sprint("the call sticks: ", sticks), func(t *testing.T) {
 			d := &groupDisk{fullDisk: fullDisk{newMemDisk(writes * size)}}
@@ -61,7 +93,7 @@ func TestWritesThatArriveTogetherEachGetTheirAnswer(t *testing.T) {
 			c.put(stream)
 			var answered [writes]bool
 			for n := range writes {
-				if n == writes-groupWrites {
+				if n == writes-groupRequests {
 					release() // the later ones have not waited for the first group
 				}
 				cookie, got := c.reply()
@@ -70,7 +102,7 @@ func TestWritesThatArriveTogetherEachGetTheirAnswer(t *testing.T) {
 				}
 				answered[cookie] = true
 			}
-			if !bytes.Equal(d.content(), want) || syncs.Load() != 1 || d.longest.Load() != groupWrites {
+			if !bytes.Equal(d.content(), want) || syncs.Load() != 1 || d.longest.Load() != groupRequests {
 				t.Errorf("the content is right: %v, after %d syncs and groups of up to %d", bytes.Equal(d.content(), want), syncs.Load(), d.longest.Load())
 			}
 		})

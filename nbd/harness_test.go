@@ -127,6 +127,12 @@ func (d fullDisk) TryWriteAt(p []byte, off int64) bool {
 	return d.do("TryWriteAt", off, int64(len(p)), func(b []byte) { copy(b, p) }) == nil
 }
 
+func (d fullDisk) TryReadEach(into [][]byte, offsets []int64, done []bool) {
+	for i, p := range into {
+		done[i] = d.TryReadAt(p, offsets[i])
+	}
+}
+
 func (d fullDisk) TryWriteEach(data [][]byte, offsets []int64, done []bool) {
 	for i, p := range data {
 		done[i] = d.TryWriteAt(p, offsets[i])

@@ -69,9 +69,9 @@ const (
 	batchReplies = 8
 	batchSize    = 256 << 10
 
-	// Up to groupWrites writes of up to groupWriteSize go to the backend in one call.
-	groupWrites    = batchReplies
-	groupWriteSize = 32 << 10
+	// Up to groupRequests reads or writes of up to groupRequestSize go to the backend in one call.
+	groupRequests    = 16
+	groupRequestSize = 32 << 10
 
 	// headsSize holds the headers of a full batch of one-chunk replies.
 	headsSize = maxInFlight * (chunkHeaderSize + 12)

@@ -61,7 +61,7 @@ func (c *conn) start(h header) error {
 	case h.cmd == cmdRead:
 		r := c.admit(h, int(h.length))
 		if c.export.tryReader != nil && !r.streamed() {
-			return c.try(r)
+			return c.tryGroup(r)
 		}
 		c.proceed(r)
 	case h.cmd == cmdWrite && h.length <= ownPieceSize:
@@ -105,13 +105,10 @@ func (c *conn) refuse(h header, why error) error {
 
 // startWrite receives a write, or one piece of a long one.
 func (c *conn) startWrite(r *request) error {
-	err := c.in.payload(r.buf.data)
-	switch r.err = err; {
-	case err != nil || c.export.tryWriter == nil:
-		c.proceed(r)
-		return err
-	case c.export.eachWriter != nil && r.whole == nil && r.length <= groupWriteSize:
+	if r.err = c.in.payload(r.buf.data); r.err == nil && c.export.tryWriter != nil {
 		return c.tryGroup(r)
 	}
-	return c.try(r)
+	err := r.err
+	c.proceed(r)
+	return err
 }

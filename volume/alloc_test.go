@@ -20,7 +20,7 @@ func TestRequestsDoNotAllocate(t *testing.T) {
 		must(t, err)
 		p := filled(1, blockSize)
 		var next int64
-		data, offsets, done, long := [][]byte{p, p}, make([]int64, 2), make([]bool, 2), make([]byte, 8<<20)
+		data, offsets, done, long := [][]byte{filled(1, blockSize), filled(1, blockSize)}, make([]int64, 2), make([]bool, 2), make([]byte, 8<<20)
 		check := func(_ int, err error) {
 			if err != nil {
 				t.Fatal(err)
@@ -35,6 +35,7 @@ func TestRequestsDoNotAllocate(t *testing.T) {
 				offsets[0], offsets[1], next = next+1<<20, next+2<<20, next+2<<20
 				v.byDefault.Load().TryWriteEach(data, offsets, done)
 			},
+			"group of reads": func() { v.byDefault.Load().TryReadEach(data, offsets, done) },
 			"scattered read": func() { check(v.ReadAt(long, next/2)) },
 			"read":           func() { check(v.ReadAt(p, 0)) },
 			"cold read":      func() { next += 1 << 20; check(v.WriteAt(p, next)); check(v.ReadAt(p[:512], next)) },

@@ -108,9 +108,29 @@ func TestARangeWrittenAtRandomReadsInOrder(t *testing.T) {
 	if got := make([]byte, 20*blockSize); !v.TryReadAt(got, blockSize) || !slices.Equal(got, want[blockSize:][:len(got)]) {
 		t.Error("a short read of cached data is declined or wrong")
 	}
+	readEach := func() (n int) {
+		into, offsets, done := make([][]byte, 100), make([]int64, 100), make([]bool, 100)
+		for i := range into { // some are empty, and some span blocks
+			into[i], offsets[i] = filled(0xee, i%5*1500), int64(i*9*blockSize+i%3*100)
+		}
+		v.byDefault.Load().TryReadEach(into, offsets, done)
+		for i, p := range into {
+			if done[i] {
+				n++
+			}
+			if done[i] && !slices.Equal(p, want[offsets[i]:][:len(p)]) {
+				t.Errorf("read %d of a group is wrong", i)
+			}
+		}
+		return n
+	}
+	if n := readEach(); n != 100 {
+		t.Errorf("only %d reads of cached data were made", n)
+	}
 	must(t, v.Sync())
 	file, err := os.Open(path)
 	must(t, err)
 	must(t, errors.Join(unix.Fadvise(int(file.Fd()), 0, 0, unix.FADV_DONTNEED), file.Close()))
+	readEach()
 	expect(t, v, want, 0)
 }

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"math/rand/v2"
+	"slices"
 	"time"
 
 	"github.com/thinbd/thinbd/internal/store"
@@ -143,7 +144,14 @@ func (w world) trim(do func(off, length int64) error, first, n int) error {
 
 func (w world) read(v target, first, n int) error {
 	p, off, start := make([]byte, n*sectorSize), int64(first)*sectorSize, w.tick()
-	if !v.TryReadAt(p, off) {
+	done := make([]bool, 2)
+	if d, isDisk := v.(*Disk); isDisk && n%2 == 0 {
+		half := len(p) / 2
+		d.TryReadEach([][]byte{p[half:], p[:half]}, []int64{off + int64(half), off}, done)
+	} else if v.TryReadAt(p, off) {
+		done = nil
+	}
+	if slices.Contains(done, false) {
 		if _, err := v.ReadAt(p, off); err != nil {
 			return err
 		}
