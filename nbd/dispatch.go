@@ -16,6 +16,7 @@ func (c *conn) proceed(r *request) {
 		c.batched += weight
 		c.enqueue(r)
 		if c.batched >= batchSize {
+			c.startWorker() // or a client that stalls would hold its slot
 			c.flushBatch()
 		}
 	}

@@ -52,6 +52,7 @@ func (c *conn) tryGroup(first *request) error {
 		return c.try(first)
 	}
 
+	c.lone = 0
 	call := c.relief.begin()
 	if first.cmd == cmdRead {
 		c.export.eachReader.TryReadEach(g.data, g.offsets, g.done[:len(g.data)])

@@ -8,6 +8,7 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
+	"testing/synctest"
 )
 
 // groupDisk notes the longest group that it was given.
@@ -51,6 +52,29 @@ func TestReadsThatArriveTogetherEachGetTheirData(t *testing.T) {
 	if !bytes.Equal(got, want) || d.longest.Load() != groupRequests {
 		t.Errorf("the data is right: %v, after groups of up to %d", bytes.Equal(got, want), d.longest.Load())
 	}
+}
+
+func TestAGroupWhoseRepliesAreNotTakenHoldsNoWorker(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		d := newMemDisk(groupRequests * 512)
+		d.hook = func(c call) error {
+			if c == (call{"TryReadAt", 0, 512}) {
+				return errors.New("no")
+			}
+			return nil
+		}
+		s, connect := pipeServer(t, fullDisk{d}, Options{})
+		c := connect()
+		c.info(optGo, "")
+		var stream []byte
+		for i := range uint64(groupRequests) {
+			stream = header{cmd: cmdRead, offset: i * 512, length: 512}.appendTo(stream)
+		}
+		c.put(stream)
+		if synctest.Wait(); len(s.workerSlots) > 0 {
+			t.Error("a worker slot is held")
+		}
+	})
 }
 
 func TestWritesThatArriveTogetherEachGetTheirAnswer(t *testing.T) {

@@ -16,7 +16,7 @@ func (d *Disk) TryReadEach(into [][]byte, offsets []int64, done []bool) {
 	}
 }
 
-// tryReadTogether tries the reads that each lie in one extent, and returns which do not.
+// tryReadTogether tries the reads that each lie in one extent or hole, and returns which do not.
 func (d *Disk) tryReadTogether(into [][]byte, offsets []int64, done []bool) (apart [aio.MaxReads]bool) {
 	if d.volume.opts.Direct && d.volume.data == nil || !d.tryEnter() {
 		return apart
@@ -35,7 +35,10 @@ func (d *Disk) tryReadTogether(into [][]byte, offsets []int64, done []bool) (apa
 			continue
 		}
 		pc, ok := d.tryLocate(offsets[i], int64(len(p)))
-		if apart[i] = ok && (pc.hole || pc.length < int64(len(p))); apart[i] || !ok {
+		if apart[i] = ok && pc.length < int64(len(p)); apart[i] || !ok || pc.hole {
+			if done[i] = ok && !apart[i]; done[i] {
+				clear(p)
+			}
 			d.ranges.unlock(c)
 			continue
 		}
