@@ -177,7 +177,7 @@ func TestDamagedSuperblocks(t *testing.T) {
 	s.stop()
 	raw.flip(0, "thinbdSB")
 	raw.flip(1, "thinbdSB")
-	_, text := checkFinds(t, s.disk, checkProblem{Kind: "damage", Detail: "its copy is unusable too; the whole disk is affected"})
+	_, text := checkFinds(t, s.disk, checkProblem{Kind: "damage", Detail: "its copy is unusable too; the whole volume is affected"})
 	if !strings.Contains(text.stderr, "restore it from a backup") {
 		t.Errorf("check gives no remedy: %q", text.stderr)
 	}

@@ -224,6 +224,19 @@ func TestWhatIsBeingExportedCannotBeDeleted(t *testing.T) {
 	waitFor(t, "the disk to be released", func() bool { return try(t, thinbdPath(t), "delete", s.disk, "default").status == 0 })
 }
 
+func TestAnImportUnderNohupOutlastsItsTerminal(t *testing.T) {
+	t.Parallel()
+	stall, stalled := stallingScript(t)
+	path, source := newPath(t), nbdkitURI(t, "eval", "get_size=echo 4096", "pread="+strings.Replace(stall, "exit 1", "head -c $3 /dev/zero", 1))
+	cmd := command(t, "nohup", thinbdPath(t), "import", path, "d", source, "--format", "raw")
+	must(t, cmd.Start())
+	waitForFile(t, stalled)
+	must(t, cmd.Process.Signal(syscall.SIGHUP))
+	must(t, os.Remove(stalled))
+	must(t, cmd.Wait())
+	expectNames(t, path, "d")
+}
+
 // stallingScript returns shell commands that make a file, and then wait until the test has ended.
 func stallingScript(t *testing.T) (script, file string) {
 	file = newPath(t)

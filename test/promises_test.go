@@ -117,8 +117,13 @@ func typeText(t types.Type) string {
 
 var (
 	helpFlag    = regexp.MustCompile(`^  (?:-\w,|   ) (--[\w-]+)`)
-	helpCommand = regexp.MustCompile(`^  ([a-z]+) +\S`)
+	helpCommand = regexp.MustCompile(`^  ([a-z]+) +[A-Z][a-z]`)
 )
+
+// listsCommands reports whether a heading of help is one of those above commands.
+func listsCommands(heading string) bool {
+	return strings.HasSuffix(heading, ":") && !slices.Contains([]string{"Usage:", "Examples:", "Flags:"}, heading)
+}
 
 // flagNames lists the flags in a command's help, and in those of its subcommands.
 func flagNames(t *testing.T, program string, words ...string) (names []string) {
@@ -131,7 +136,7 @@ func flagNames(t *testing.T, program string, words ...string) (names []string) {
 		if m := helpFlag.FindStringSubmatch(line); m != nil && section == "Flags:" {
 			names = append(names, "flag "+strings.Join(words, " ")+" "+m[1])
 		}
-		if m := helpCommand.FindStringSubmatch(line); m != nil && section == "Available Commands:" && m[1] != "completion" {
+		if m := helpCommand.FindStringSubmatch(line); m != nil && listsCommands(section) && m[1] != "completion" {
 			names = append(names, flagNames(t, program, slices.Concat(words, m[1:])...)...)
 		}
 	}

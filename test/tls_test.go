@@ -70,7 +70,7 @@ func TestTLSKeepsStrangersOut(t *testing.T) {
 	must(t, os.Remove(foreign.file("ca-cert")))
 	must(t, os.Link(p.file("ca-cert"), foreign.file("ca-cert")))
 	s := serveTCP(t, newPath(t), append(p.serverFlags(), "--tls-ca", p.file("ca-cert"), "--size", "1M")...)
-	if !strings.HasPrefix(s.uri, "nbds://") || !strings.Contains(s.printed("Attach"), "-enable-tls") {
+	if !strings.HasPrefix(s.uri, "nbds://") || !strings.Contains(s.printed("Or"), "-enable-tls") {
 		t.Errorf("banner:\n%s", s.stdout())
 	}
 	for who, uri := range map[string]string{

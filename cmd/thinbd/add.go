@@ -26,8 +26,9 @@ only as it is written, and NBD clients reach it under its name.
 
 ` + namesHelp + `
 A --size with a fraction, such as 1.1G, is rounded up to whole blocks of 4 KiB.`,
-		Example: `  thinbd add pool.img db --size 500G`,
-		Args:    server.takeFileAnd(operand{"DISK", "give the new disk's name"}),
+		Example:           `  thinbd add pool.img db --size 500G`,
+		Args:              server.takeFileAnd(operand{"DISK", "give the new disk's name"}),
+		ValidArgsFunction: server.completeFileAnd(),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			if err := checkSizes(cmd.Flags(), volumefile.Sizes{Disk: size}); err != nil {
 				return err

@@ -61,7 +61,8 @@ If a keeper has died, run the same command again: it adopts the device, even a m
 			}
 			return nil
 		},
-		RunE: f.run,
+		ValidArgsFunction: f.server.completeFileAnd(offerNames),
+		RunE:              f.run,
 	}
 	flags := cmd.Flags()
 	flags.StringVar(&f.device, "device", "", "the `DEVICE` to use, such as /dev/nbd3 (default: the first free one)")

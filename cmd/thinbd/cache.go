@@ -43,7 +43,7 @@ func chosenCache(data bool) cacheKind {
 func newCacheCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:     "cache",
-		Short:   "Manage a running server's cache",
+		Short:   "Size a running server's caches",
 		Example: "  thinbd cache advise disk.img\n  thinbd cache resize 256M disk.img",
 		Args:    knownCommand,
 		RunE:    showHelp,

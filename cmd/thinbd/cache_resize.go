@@ -15,12 +15,8 @@ import (
 	"github.com/thinbd/thinbd/internal/daemon/control"
 )
 
-// Most resizes are over in moments, but each poll makes the server walk its
-// cache, so the polls slow down.
-const (
-	firstPoll   = 5 * time.Millisecond
-	slowestPoll = 250 * time.Millisecond
-)
+// firstPoll is short, since most resizes are over in moments. Later polls slow down to progressPoll.
+const firstPoll = 5 * time.Millisecond
 
 func newResizeCommand() *cobra.Command {
 	var (
@@ -30,7 +26,7 @@ func newResizeCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "resize SIZE [FILE]",
 		Short: "Grow or shrink a running server's cache",
-		Long: `Grow or shrink a running server's cache in place, while clients go on using the disk.
+		Long: `Grow or shrink a running server's cache in place, while clients go on using their disks.
 
 SIZE is from 256K to the server's --cache-max, and lasts until the server stops. The resize goes
 on if this command is interrupted. If another resize replaces it, the exit status is 1.
@@ -90,7 +86,7 @@ func resizeCache(cmd *cobra.Command, server serverChoice, kind cacheKind, size i
 func awaitResize(ctx context.Context, poll func(context.Context) (control.Status, error),
 	kind cacheKind, c control.Cache, target int64, draw func(control.Cache),
 ) error {
-	for pause := firstPoll; ; pause = min(2*pause, slowestPoll) {
+	for pause := firstPoll; ; pause = min(2*pause, progressPoll) {
 		switch {
 		case c.TargetBytes != target:
 			return fmt.Errorf("another resize, to %s, replaced this one to %s", bytesize.Exact(c.TargetBytes), bytesize.Exact(target))

@@ -23,7 +23,7 @@ func newCapacityCommand() *cobra.Command {
 	var server serverChoice
 	cmd := &cobra.Command{
 		Use:   "capacity FILE SIZE|none",
-		Short: "Raise, lower or remove a volume's capacity, served or not",
+		Short: "Raise, lower or remove the limit on a volume's space",
 		Long: `Set the capacity of the volume in FILE, which is the most space that it may take. The volume
 may be in use by a server.
 
@@ -35,7 +35,8 @@ A server does not start if its --capacity flag, or the capacity key in its --con
 differs from the volume's capacity. Change or remove that too.`,
 		Example: `  thinbd capacity disk.img 200G
   thinbd capacity /dev/vg0/disk none`,
-		Args: fileAndSize("give the new capacity, such as 200G, or none; `thinbd info` shows the present one"),
+		Args:              fileAndSize("give the new capacity, such as 200G, or none; `thinbd info` shows the present one"),
+		ValidArgsFunction: server.completeFileAnd(),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			capacity, err := parseCapacity(args[1])
 			if err != nil {

@@ -77,7 +77,7 @@ func check(cmd *cobra.Command, path string, asJSON bool) error {
 	switch {
 	case errors.Is(err, backing.ErrDamaged):
 		// A volume too damaged to open is a finding too, and scripts expect a report.
-		detail := strings.TrimPrefix(err.Error(), path+": ") + "; the whole disk is affected"
+		detail := strings.TrimPrefix(err.Error(), path+": ") + "; the whole volume is affected"
 		report = volume.Report{Problems: []volume.Problem{{Detail: detail}}}
 		verdict = fmt.Errorf("%s is too damaged to open; restore it from a backup", path)
 	case err != nil:

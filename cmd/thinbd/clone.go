@@ -22,7 +22,8 @@ neither sees the other's writes. The source can be deleted at any time.
 ` + namesHelp,
 		Example: `  thinbd clone pool.img base@v1 vm1 vm2 vm3
   thinbd clone pool.img db db-test`,
-		Args: server.takeFileAnd(operand{"SOURCE", "name the snapshot or disk to start from"}, operand{"DISK...", "give a name for each new disk"}),
+		Args:              server.takeFileAnd(operand{"SOURCE", "name the snapshot or disk to start from"}, operand{"DISK...", "give a name for each new disk"}),
+		ValidArgsFunction: server.completeFileAnd(offerNames),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			return server.changeAndSay(cmd, control.Clone{Source: args[1], Names: args[2:]},
 				fmt.Sprintf("Cloned %s to %s", args[1], someOf(args[2:])))

@@ -1,26 +1,16 @@
 package main
 
 import (
-	"context"
 	"errors"
 	"fmt"
-	"io"
-	"os"
-	"os/signal"
 	"slices"
 	"strings"
-	"sync"
-	"syscall"
-	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/thinbd/thinbd/internal/base/bytesize"
 	"github.com/thinbd/thinbd/internal/daemon/control"
 )
-
-// freeingPoll is how often the progress of a delete is drawn.
-const freeingPoll = 250 * time.Millisecond
 
 func newDeleteCommand() *cobra.Command {
 	var (
@@ -42,7 +32,8 @@ server goes on freeing; without one, freeing resumes when the volume is next ser
 next delete or rollback.`,
 		Example: `  thinbd delete disk.img default@monday
   thinbd delete pool.img vm1 vm2 --with-snapshots --dry-run`,
-		Args: server.takeFileAnd(operand{"NAME...", "name the disks or snapshots to delete; `thinbd list` shows them"}),
+		Args:              server.takeFileAnd(operand{"NAME...", "name the disks or snapshots to delete; `thinbd list` shows them"}),
+		ValidArgsFunction: server.completeFileAnd(offerNames, offerMore),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			change.Names = slices.Compact(slices.Sorted(slices.Values(args[1:])))
 			var (
@@ -51,7 +42,7 @@ next delete or rollback.`,
 			)
 			err := server.reach(cmd.Context(), func(t control.Target) (err error) {
 				// Ctrl-C ends only the wait, so that a volume which this command has open is closed.
-				ctx, stop := signal.NotifyContext(cmd.Context(), os.Interrupt, syscall.SIGTERM)
+				ctx, stop := interruptible(cmd.Context())
 				defer stop()
 				if w := cmd.ErrOrStderr(); isTerminal(w) && !change.DryRun && !change.NoWait {
 					defer showFreeing(ctx, w, t.FreedBytes)()
@@ -112,32 +103,4 @@ func whoFrees(served bool) string {
 		return "the server is freeing the space"
 	}
 	return "the space is freed when the volume is next served, or by the next delete or rollback"
-}
-
-// showFreeing draws how far a counter of freed bytes has risen, until stop is
-// called. It has no total, since finding that takes as long as the delete.
-func showFreeing(ctx context.Context, w io.Writer, counter func(context.Context) (int64, error)) (stop func()) {
-	before, err := counter(ctx)
-	if err != nil {
-		return func() {} // the delete will report it
-	}
-	ctx, cancel := context.WithCancel(ctx)
-	var drawing sync.WaitGroup
-	drawing.Go(func() {
-		defer fmt.Fprint(w, eraseLine)
-		for {
-			select {
-			case <-ctx.Done():
-				return
-			case <-time.After(freeingPoll):
-			}
-			if now, err := counter(ctx); err == nil {
-				fmt.Fprintf(w, "%sFreeing: %s so far", eraseLine, bytesize.Format(now-before))
-			}
-		}
-	})
-	return func() {
-		cancel()
-		drawing.Wait()
-	}
 }

@@ -28,7 +28,8 @@ hole where FROM has data. No data is read. A disk that is being written gives no
 so take a snapshot of it first. The exit status is 0 whether or not they differ.`,
 		Example: `  thinbd diff disk.img default@monday default@tuesday
   thinbd diff pool.img base@v1 vm1 --json`,
-		Args: server.takeFileAnd(operand{"FROM", "name the earlier snapshot, as DISK@NAME"}, operand{"TO", "name the later snapshot, or a disk"}),
+		Args:              server.takeFileAnd(operand{"FROM", "name the earlier snapshot, as DISK@NAME"}, operand{"TO", "name the later snapshot, or a disk"}),
+		ValidArgsFunction: server.completeFileAnd(offerNames, offerNames),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			write := printDifferences
 			if asJSON {

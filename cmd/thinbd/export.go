@@ -5,12 +5,9 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"os"
-	"os/signal"
 	"path/filepath"
 	"slices"
 	"strings"
-	"syscall"
 
 	"github.com/spf13/cobra"
 
@@ -43,7 +40,8 @@ Without --force, nothing is overwritten but an NBD export that its server knows 
 		Example: `  thinbd export pool.img db@monday db.qcow2
   thinbd export pool.img db /dev/sdb --force
   thinbd export pool.img web nbd://newhost/web`,
-		Args: server.takeFileAnd(operand{"NAME", "name the disk or snapshot to export"}, imageOperand),
+		Args:              server.takeFileAnd(operand{"NAME", "name the disk or snapshot to export"}, imageOperand),
+		ValidArgsFunction: server.completeFileAnd(offerNames, offerFiles),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			name, path := args[1], args[2]
 			if err := server.checkImage(path); err != nil {
@@ -53,7 +51,7 @@ Without --force, nothing is overwritten but an NBD export that its server knows 
 				return usagef("IMAGE ends in %s, but an export is never compressed or archived: leave that off and pack the image afterwards, "+
 					"or keep the name by giving --format", ext)
 			}
-			ctx, stop := signal.NotifyContext(cmd.Context(), os.Interrupt, syscall.SIGTERM, syscall.SIGHUP)
+			ctx, stop := interruptible(cmd.Context())
 			defer stop()
 			outcome, err := server.exportImage(ctx, cmd, name, path, opts)
 			switch {
@@ -72,6 +70,7 @@ Without --force, nothing is overwritten but an NBD export that its server knows 
 	cmd.Flags().Var(&opts.Format, "format", "the image's format, one of "+image.FormatNames+" (default: guessed from its extension, or raw)")
 	cmd.Flags().BoolVar(&opts.Overwrite, "force", false, "replace an existing file, or write over a device or an NBD export")
 	server.register(cmd.Flags())
+	completeFlag(cmd, "format", completeFormat)
 	return cmd
 }
 

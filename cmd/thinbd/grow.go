@@ -20,7 +20,7 @@ func newGrowCommand() *cobra.Command {
 	)
 	cmd := &cobra.Command{
 		Use:   "grow FILE SIZE",
-		Short: "Make a disk larger, served or not",
+		Short: "Make a disk larger",
 		Long: `Make a disk of the volume in FILE larger, whether it is being served or not. SIZE is the new total,
 or with a + before it, what to add. A disk never shrinks, and its snapshots keep their sizes.
 A SIZE with a fraction, such as 1.1G, is rounded up to whole blocks of 4 KiB.
@@ -30,7 +30,8 @@ itself, even while mounted, and this command waits for those on this machine. Ot
 size when they next connect. A file system on the disk must then be grown too, for ext4 with resize2fs.`,
 		Example: `  thinbd grow disk.img 2T
   thinbd grow pool.img +100G --disk db && resize2fs /dev/nbd0`,
-		Args: fileAndSize("give the disk's new size, such as 2T, or what to add, such as +1T"),
+		Args:              fileAndSize("give the disk's new size, such as 2T, or what to add, such as +1T"),
+		ValidArgsFunction: server.completeFileAnd(),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			if change.Name == "" { // an unset shell variable must not grow the default disk
 				return usagef("--disk needs a name")
@@ -68,6 +69,7 @@ size when they next connect. A file system on the disk must then be grown too, f
 	}
 	cmd.Flags().StringVar(&change.Name, "disk", volume.DefaultDisk, "the `DISK` to grow")
 	server.register(cmd.Flags())
+	completeFlag(cmd, "disk", server.complete(offerDisks))
 	return cmd
 }
 

@@ -6,9 +6,7 @@ import (
 	"fmt"
 	"io"
 	"os"
-	"os/signal"
 	"strings"
-	"syscall"
 
 	"github.com/spf13/cobra"
 
@@ -37,7 +35,8 @@ An image that names another file, such as a backing file, is refused without --f
 		Example: `  thinbd import pool.img debian debian-12-generic-amd64.qcow2
   thinbd import pool.img db /dev/vg0/db --format raw
   thinbd import pool.img web nbd://oldhost/web`,
-		Args: server.takeFileAnd(operand{"DISK", "give the new disk's name"}, imageOperand),
+		Args:              server.takeFileAnd(operand{"DISK", "give the new disk's name"}, imageOperand),
+		ValidArgsFunction: server.completeFileAnd(offerNothing, offerFiles),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			disk, name := args[1], args[2]
 			if err := server.checkImage(name); err != nil {
@@ -46,7 +45,7 @@ An image that names another file, such as a backing file, is refused without --f
 			if namesImage(disk) && !namesImage(name) {
 				return usagef("%q is an image, and there is none at %q: the order is FILE DISK IMAGE", disk, name)
 			}
-			ctx, stop := signal.NotifyContext(cmd.Context(), os.Interrupt, syscall.SIGTERM, syscall.SIGHUP)
+			ctx, stop := interruptible(cmd.Context())
 			defer stop()
 			outcome, err := server.importImage(ctx, cmd, disk, name, opts)
 			switch {
@@ -67,6 +66,7 @@ An image that names another file, such as a backing file, is refused without --f
 	cmd.Flags().Var(&opts.Format, "format", "the image's format, one of "+image.FormatNames+" (default: guessed from its contents)")
 	cmd.Flags().BoolVar(&opts.Follow, "follow-backing", false, "also read the backing, data and extent files that the image names")
 	server.register(cmd.Flags())
+	completeFlag(cmd, "format", completeFormat)
 	return cmd
 }
 

@@ -27,7 +27,8 @@ func newInfoCommand() *cobra.Command {
 		Long:  "Show what a volume holds and the space that it takes. It never writes, and asks the server if there is one.",
 		Example: `  thinbd info disk.img
   thinbd info disk.img --json`,
-		Args: oneFile,
+		Args:              oneFile,
+		ValidArgsFunction: server.completeFileAnd(),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			server.file = args[0]
 			info, client, err := readInfo(cmd.Context(), server)

@@ -41,7 +41,8 @@ UNIQUE leaves out data that something else has too; "thinbd delete --dry-run" sa
 free. On a terminal, the middle of a long run of snapshots is left out. A pipe gets every line.`,
 		Example: `  thinbd list pool.img
   thinbd list pool.img --json | jq -r '.[] | select(.kind == "disk") | .name'`,
-		Args: server.takeFileAnd(),
+		Args:              server.takeFileAnd(),
+		ValidArgsFunction: server.completeFileAnd(),
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			ctx, out := cmd.Context(), cmd.OutOrStdout()
 			var l listing

@@ -94,7 +94,7 @@ func TestFreeingShowsOnlyThisDelete(t *testing.T) {
 			freed atomic.Int64
 		)
 		stop := showFreeing(t.Context(), &out, func(context.Context) (int64, error) { return freed.Add(1 << 20), nil })
-		time.Sleep(5 * freeingPoll / 2)
+		time.Sleep(5 * progressPoll / 2)
 		stop()
 		if want := eraseLine + "Freeing: 1 MiB so far" + eraseLine + "Freeing: 2 MiB so far" + eraseLine; out.String() != want {
 			t.Errorf("got %q", &out)

@@ -109,7 +109,15 @@ func (c serverChoice) aboutFile(err error) error {
 // changeAndSay makes a change that has no result, and then prints outcome.
 func (c serverChoice) changeAndSay(cmd *cobra.Command, change control.Change[control.Done], outcome string) error {
 	err := c.reach(cmd.Context(), func(t control.Target) error {
-		_, err := control.Apply(cmd.Context(), t, change)
+		ctx, stop := interruptible(cmd.Context())
+		defer stop()
+		if w := cmd.ErrOrStderr(); isTerminal(w) && !t.IsServed() {
+			defer showFreeing(ctx, w, t.FreedBytes)() // without a server, a rollback frees what it has dropped
+		}
+		_, err := control.Apply(ctx, t, change)
+		if _, refused := errors.AsType[*control.Refusal](err); err != nil && !refused && ctx.Err() != nil {
+			return errors.New("interrupted; a change is made whole or not at all, and `thinbd list` shows which")
+		}
 		return err
 	})
 	if err == nil {

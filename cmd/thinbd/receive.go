@@ -9,8 +9,6 @@ import (
 	"io"
 	"io/fs"
 	"os"
-	"os/signal"
-	"syscall"
 
 	"github.com/spf13/cobra"
 
@@ -39,6 +37,7 @@ a warning that it could not be verified.`,
   ssh host thinbd send backup.img web@monday | thinbd receive disk.img restored`,
 		Args: server.redirecting("the stream comes from standard input, so read it from a file with <",
 			operand{"DISK", "name the disk to make or update"}),
+		ValidArgsFunction: server.completeFileAnd(offerDisks),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			got, err := server.receiveInput(cmd, args[1])
 			if err != nil {
@@ -73,7 +72,7 @@ func (c serverChoice) receiveInput(cmd *cobra.Command, disk string) (control.Rec
 		return control.Received{}, err
 	}
 
-	ctx, stop := signal.NotifyContext(cmd.Context(), os.Interrupt, syscall.SIGTERM, syscall.SIGHUP)
+	ctx, stop := interruptible(cmd.Context())
 	defer stop()
 	progress := newByteProgress(cmd, "Receiving "+disk, total)
 	defer progress.Close()

@@ -19,7 +19,8 @@ stays with its disk. Nothing whose name would change may have a client.
 ` + namesHelp,
 		Example: `  thinbd rename pool.img default base
   thinbd rename pool.img base@monday base@v1`,
-		Args: server.takeFileAnd(operand{"OLD", "name the disk or snapshot"}, operand{"NEW", "give its new name"}),
+		Args:              server.takeFileAnd(operand{"OLD", "name the disk or snapshot"}, operand{"NEW", "give its new name"}),
+		ValidArgsFunction: server.completeFileAnd(offerNames),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			return server.changeAndSay(cmd, control.Rename{From: args[1], To: args[2]}, fmt.Sprintf("Renamed %s to %s", args[1], args[2]))
 		},

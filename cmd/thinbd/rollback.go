@@ -18,8 +18,9 @@ func newRollbackCommand() *cobra.Command {
 
 What the disk holds now is lost, unless you take a snapshot of it first. All snapshots stay,
 including the later ones, so the disk can go forward to one of those too.`,
-		Example: `  thinbd rollback disk.img default@monday`,
-		Args:    server.takeFileAnd(operand{"DISK@NAME", "name the snapshot to return to; `thinbd list` shows them"}),
+		Example:           `  thinbd rollback disk.img default@monday`,
+		Args:              server.takeFileAnd(operand{"DISK@NAME", "name the snapshot to return to; `thinbd list` shows them"}),
+		ValidArgsFunction: server.completeFileAnd(offerSnapshots),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			disk, _, _ := strings.Cut(args[1], "@")
 			return server.changeAndSay(cmd, control.Rollback{Snapshot: args[1]}, fmt.Sprintf("Rolled %s back to %s", disk, args[1]))

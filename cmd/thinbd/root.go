@@ -55,12 +55,13 @@ A disk is what clients see. The volume is the file or block device that holds an
 and their snapshots, with all that thinbd keeps there, such as the maps, which say where in the
 volume each part of a disk is. Where no disk is named, the one named "default" is meant.
 
+FILE is the volume. The commands that make, remove and copy disks work whether or not it is served.
 A SIZE is bytes, or a number and a unit: 64M, 64MiB and 1.5g are binary, 64MB is decimal.
 The exit status is 0 when done, 1 on failure or damage, and 2 on wrong usage.`,
 		Example: `  thinbd serve disk.img --size 1T
   sudo thinbd attach disk.img
-  thinbd snapshot disk.img default@v1
-  thinbd clone disk.img default@v1 vm1 vm2`,
+  thinbd import disk.img base image.qcow2
+  thinbd clone disk.img base vm1 vm2`,
 		Version:       version.Number(),
 		SilenceErrors: true,
 		SilenceUsage:  true,
@@ -68,12 +69,26 @@ The exit status is 0 when done, 1 on failure or damage, and 2 on wrong usage.`,
 		RunE:          showHelp,
 	}
 	root.SetVersionTemplate(version.Line("thinbd"))
-	root.AddCommand(newCreateCommand(), newServeCommand(), newAttachCommand(), newDetachCommand(), newStatusCommand(), newCacheCommand(),
-		newListCommand(), newAddCommand(), newSnapshotCommand(), newCloneCommand(), newRollbackCommand(), newRenameCommand(), newDeleteCommand(),
-		newDiffCommand(), newSendCommand(), newReceiveCommand(), newImportCommand(), newExportCommand(),
-		newGrowCommand(), newCapacityCommand(), newInfoCommand(), newCheckCommand(), newVersionCommand())
+	addGroup(root, "Serve a volume, and use its disks:", newServeCommand(), newAttachCommand(), newDetachCommand())
+	addGroup(root, "Make and remove disks, snapshots and clones:", newCreateCommand(), newListCommand(), newAddCommand(), newSnapshotCommand(),
+		newCloneCommand(), newRollbackCommand(), newRenameCommand(), newGrowCommand(), newDeleteCommand())
+	addGroup(root, "Copy and back up:", newImportCommand(), newExportCommand(), newSendCommand(), newReceiveCommand(), newDiffCommand())
+	addGroup(root, "Watch and look after a volume:", newStatusCommand(), newInfoCommand(), newCheckCommand(), newCapacityCommand(), newCacheCommand())
+	root.AddCommand(newVersionCommand())
 	addBuiltins(root)
 	return root
+}
+
+// Help lists the commands in the order in which they were added.
+func init() { cobra.EnableCommandSorting = false }
+
+// addGroup adds commands that help lists under one title.
+func addGroup(root *cobra.Command, title string, commands ...*cobra.Command) {
+	root.AddGroup(&cobra.Group{ID: title, Title: title})
+	for _, cmd := range commands {
+		cmd.GroupID = title
+		root.AddCommand(cmd)
+	}
 }
 
 // addBuiltins adds cobra's own commands, with the examples that they lack.

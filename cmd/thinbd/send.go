@@ -30,6 +30,7 @@ nothing can change it or serve it writable until the send has ended.`,
   thinbd send disk.img default@tuesday --since monday | ssh host thinbd receive backup.img web`,
 		Args: server.redirecting("the stream goes to standard output, so write it to a file with >",
 			operand{"DISK@NAME", "name the snapshot to send; `thinbd snapshot` takes one"}),
+		ValidArgsFunction: server.completeFileAnd(offerSnapshots),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			name, out := args[1], cmd.OutOrStdout()
 			switch {
@@ -50,6 +51,7 @@ nothing can change it or serve it writable until the send has ended.`,
 	}
 	cmd.Flags().StringVar(&since, "since", "", "send only what differs from this `SNAPSHOT`: DISK@OLD, or just OLD for one of the same disk")
 	server.register(cmd.Flags())
+	completeFlag(cmd, "since", server.complete(offerSnapshots))
 	return cmd
 }
 

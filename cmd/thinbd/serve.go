@@ -52,5 +52,7 @@ the sockets that it is passed, opens no TCP port unless told to, and prints noth
 		},
 	}
 	f.register(cmd.Flags())
+	completeFlag(cmd, "log-level", oneOf("trace", "debug", "info", "warn", "error"))
+	completeFlag(cmd, "log-format", oneOf("console", "json"))
 	return cmd
 }

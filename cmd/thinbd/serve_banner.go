@@ -50,7 +50,7 @@ func (f *serveFlags) banner(at daemon.Endpoints) string {
 		if f.TLS.Cert != "" {
 			keeper += " --tls-certificates ."
 		}
-		fmt.Fprintf(&b, "  URI:     %s\n  Attach:  sudo %s\n           or, to outlast restarts: sudo %s\n", uri, command, keeper)
+		fmt.Fprintf(&b, "  URI:     %s\n  Attach:  sudo %s\n  Or:      sudo %s\n", uri, keeper, command)
 	}
 	fmt.Fprintf(&b, "  Control: %s\n", at.Control)
 	if at.Metrics != nil {

@@ -20,7 +20,8 @@ file system that was mounted replays its journal in a clone, as it would after a
 ` + namesHelp,
 		Example: `  thinbd snapshot disk.img default@monday
   thinbd snapshot pool.img db@before-upgrade db-log@before-upgrade`,
-		Args: server.takeFileAnd(operand{"DISK@NAME...", "name the disk and its new snapshot, as in default@monday"}),
+		Args:              server.takeFileAnd(operand{"DISK@NAME...", "name the disk and its new snapshot, as in default@monday"}),
+		ValidArgsFunction: server.completeFileAnd(offerNewSnapshot, offerMore),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			return server.changeAndSay(cmd, control.Snapshot{Names: args[1:]}, "Took "+someOf(args[1:]))
 		},
