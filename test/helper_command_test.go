@@ -14,10 +14,9 @@ import (
 
 // These limits end what hangs. They are no speed targets, and leave room for a
 // machine whose cores are all busy with something else.
-const (
-	patience = 3 * time.Minute  // for one reply or condition
-	lifetime = 10 * time.Minute // for a process or a guest, which may last a whole test
-)
+const patience = 3 * time.Minute // for one reply or condition
+
+var lifetime = 10 * time.Minute // for a process or a guest, which may last a whole test
 
 // command prepares a process that cannot outlive the test.
 func command(t *testing.T, name string, args ...string) *exec.Cmd {

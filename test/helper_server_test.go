@@ -165,8 +165,16 @@ func logged(s *server, message string) (entries []logEntry) {
 func startLoad(t *testing.T, s *server, offset, length int64) {
 	t.Helper()
 	before := hostBytes(t, s.disk)
-	load := command(t, "fio", fioArgs(s.uri, "--rw=randwrite", "--iodepth=16", "--rate_iops=10000",
-		"--time_based", fmt.Sprint("--runtime=", lifetime.Seconds()), fmt.Sprint("--offset=", offset), fmt.Sprint("--size=", length))...)
+	s.writeUntilExit(offset, length, "--iodepth=16", "--rate_iops=10000")
+	waitFor(t, "fio's writes", func() bool { return hostBytes(t, s.disk) > before+4*mib })
+}
+
+// writeUntilExit starts fio's random writes to a part of the disk, with more of its options.
+func (s *server) writeUntilExit(offset, length int64, options ...string) {
+	t := s.t
+	t.Helper()
+	load := command(t, "fio", fioArgs(s.uri, append(options, "--rw=randwrite", "--time_based",
+		fmt.Sprint("--runtime=", lifetime.Seconds()), fmt.Sprint("--offset=", offset), fmt.Sprint("--size=", length))...)...)
 	must(t, load.Start())
 	exited, ended := s.exited, make(chan struct{})
 	go func() {
@@ -176,7 +184,6 @@ func startLoad(t *testing.T, s *server, offset, length int64) {
 		close(ended)
 	}()
 	t.Cleanup(func() { <-ended })
-	waitFor(t, "fio's writes", func() bool { return hostBytes(t, s.disk) > before+4*mib })
 }
 
 // memory returns a size that a file in the server's /proc folder gives.

@@ -8,6 +8,7 @@
 package test
 
 import (
+	"flag"
 	"fmt"
 	"io/fs"
 	"os"
@@ -31,6 +32,8 @@ const (
 var binDir string
 
 func TestMain(m *testing.M) {
+	flag.Parse()
+	lifetime += *soakFlag
 	err := os.Setenv("PATH", os.Getenv("PATH")+":/usr/sbin:/sbin")
 	if err == nil {
 		binDir, err = os.MkdirTemp("", "thinbd-bin")

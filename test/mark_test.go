@@ -47,17 +47,7 @@ func loadUntilExit(s *server) {
 	t := s.t
 	t.Helper()
 	before := status(t, s.disk).MappedBytes
-	load := command(t, "fio", fioArgs(s.uri, "--rw=randwrite", "--iodepth=8", "--fsync=16", "--rate_iops=500",
-		"--time_based", fmt.Sprint("--runtime=", lifetime.Seconds()), fmt.Sprint("--offset=", sharedSize/2), fmt.Sprint("--size=", sharedSize/2))...)
-	must(t, load.Start())
-	exited, ended := s.exited, make(chan struct{})
-	go func() {
-		<-exited
-		_ = load.Process.Kill() // fio may have noticed first
-		_ = load.Wait()
-		close(ended)
-	}()
-	t.Cleanup(func() { <-ended })
+	s.writeUntilExit(sharedSize/2, sharedSize/2, "--iodepth=8", "--fsync=16", "--rate_iops=500")
 	waitFor(t, "fio's writes", func() bool { return status(t, s.disk).MappedBytes > before+256*kib })
 }
 
