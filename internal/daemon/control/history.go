@@ -8,11 +8,7 @@ import (
 const (
 	// recentPeriod is the least that Recent covers, once the server is that old.
 	recentPeriod = 10 * time.Second
-
-	// Counting hits walks the cache, so the pause between samples is a second
-	// for each GiB of it, within these limits.
-	shortestPause = time.Second
-	longestPause  = 5 * time.Second
+	samplePeriod = time.Second
 )
 
 // history keeps the samples of the recent period.
@@ -44,16 +40,11 @@ func (h *history) oldest() (s sample, ok bool) {
 // StartSampling gives the status its recent figures, until stop is called. It
 // asks the volume only after new requests, so an idle one is left alone.
 func (a *API) StartSampling() (stop func()) {
-	var (
-		last  sample
-		pause time.Duration
-	)
+	var last sample
 	take := func() {
 		s := newSample(time.Now(), a.NBD())
 		if last.at.IsZero() || s.requests != last.requests {
-			v := a.Volume.Stats()
-			last = s.withLookups(v)
-			pause = min(max(time.Duration((v.CacheSize+v.DataCacheSize)>>30)*time.Second, shortestPause), longestPause)
+			last = s.withLookups(a.Volume.Stats())
 		}
 		last.at = s.at
 		a.history.add(last)
@@ -65,7 +56,7 @@ func (a *API) StartSampling() (stop func()) {
 	sampler.Go(func() {
 		for {
 			select {
-			case <-time.After(pause):
+			case <-time.After(samplePeriod):
 				take()
 			case <-stopped:
 				return

@@ -39,7 +39,7 @@ type sample struct {
 	hits, misses uint64 // of leaves
 }
 
-// newSample leaves out the lookups, which cost more to count.
+// newSample leaves out the lookups, which the volume counts.
 func newSample(at time.Time, server nbd.Stats) sample {
 	s := sample{at: at, within: make(map[time.Duration]uint64)}
 	for _, c := range server.Commands {

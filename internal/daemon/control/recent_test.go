@@ -16,7 +16,7 @@ type loadedServer struct {
 	fakeVolume
 
 	mu                  sync.Mutex
-	hits, misses, walks uint64
+	hits, misses, asked uint64
 }
 
 // serve counts reads that hit in 1 ms, and writes that miss in 4 ms.
@@ -40,7 +40,7 @@ func (s *loadedServer) nbd() nbd.Stats {
 func (s *loadedServer) Stats() (v volume.Stats) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.walks++
+	s.asked++
 	v.Cache.Hits[volume.LeafPages], v.Cache.Misses[volume.LeafPages] = s.hits, s.misses
 	return v
 }
@@ -79,8 +79,8 @@ func TestSamplingLeavesAnIdleVolumeAlone(t *testing.T) {
 		s.serve(1, 1)
 		time.Sleep(time.Hour)
 		stop()
-		if s.walks != 2 {
-			t.Errorf("the volume was asked %d times; want once at the start and once after the requests", s.walks)
+		if s.asked != 2 {
+			t.Errorf("the volume was asked %d times; want once at the start and once after the requests", s.asked)
 		}
 	})
 }

@@ -19,7 +19,7 @@ import (
 	"github.com/thinbd/thinbd/volume"
 )
 
-// maxScrapes bounds the snapshots under way, each of which walks the cache.
+// maxScrapes bounds the scrapes under way, since the TCP port lets anyone ask for one.
 const maxScrapes = 8
 
 // Sources is where the figures come from.
