@@ -16,6 +16,6 @@
 //   - The sentry, a child process, waits for the keeper to die. It then turns on the
 //     driver's own timeout, without which a request in flight would wait for ever.
 //
-// Start at [Attach] and [Keeper.Run]. netlink.go has what the driver does with
+// Start at [Attach] and [Keeper.Run]. handle.go says what the driver does with
 // each command.
 package attach

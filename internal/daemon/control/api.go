@@ -27,8 +27,6 @@ const (
 	sizeRoute       = "/v1/size"
 	capacityRoute   = "/v1/capacity"
 	metricsRoute    = "/metrics"
-
-	maxRequestBody = 4096
 )
 
 var errReadOnly = errors.New("the volume is served with --read-only; change it after that server has stopped, or serve it writable")
@@ -147,20 +145,6 @@ func (a *API) putVolume(set func(size int64) error, errWrong error) http.Handler
 			reply(w, http.StatusOK, a.status())
 		}
 	}
-}
-
-// readSize returns the size in a request's body, or refuses the request.
-func readSize(w http.ResponseWriter, r *http.Request) (size int64, ok bool) {
-	body, ok := readBody(w, r, maxRequestBody)
-	if !ok {
-		return 0, false
-	}
-	size, err := parseSize(body)
-	if err != nil {
-		refuse(w, http.StatusBadRequest, fmt.Errorf(`%w; send a body like {"size_bytes": 67108864}`, err))
-		return 0, false
-	}
-	return size, true
 }
 
 func refuse(w http.ResponseWriter, code int, err error) {

@@ -106,7 +106,7 @@ func TestOnlyAWellFormedSizeReachesTheVolume(t *testing.T) {
 			t.Errorf("%s: %d %q, want 400 with %q", body, code, message, want)
 		}
 	}
-	longest := fmt.Sprintf("%-*s", maxRequestBody, `{ "size_bytes" : 1048576 }`)
+	longest := fmt.Sprintf("%-*s", maxSizeBody, `{ "size_bytes" : 1048576 }`)
 	if code, _ := ask(t, h, http.MethodPut, cacheRoute, longest+" "); code != http.StatusRequestEntityTooLarge {
 		t.Errorf("a body past the limit: %d", code)
 	}

@@ -13,7 +13,10 @@ import (
 	"strings"
 )
 
-const sizeField = "size_bytes"
+const (
+	sizeField   = "size_bytes"
+	maxSizeBody = 4096
+)
 
 // readBody returns a request's body, or refuses the request.
 func readBody(w http.ResponseWriter, r *http.Request, limit int64) (body []byte, ok bool) {
@@ -24,6 +27,20 @@ func readBody(w http.ResponseWriter, r *http.Request, limit int64) (body []byte,
 		refuse(w, http.StatusBadRequest, fmt.Errorf("cannot read the body: %w", err))
 	}
 	return body, err == nil
+}
+
+// readSize returns the size in a request's body, or refuses the request.
+func readSize(w http.ResponseWriter, r *http.Request) (size int64, ok bool) {
+	body, ok := readBody(w, r, maxSizeBody)
+	if !ok {
+		return 0, false
+	}
+	size, err := parseSize(body)
+	if err != nil {
+		refuse(w, http.StatusBadRequest, fmt.Errorf(`%w; send a body like {"size_bytes": 67108864}`, err))
+		return 0, false
+	}
+	return size, true
 }
 
 // parseObject splits a JSON object that may have the known fields. It goes by

@@ -2,6 +2,8 @@ package control
 
 import (
 	"fmt"
+	"os"
+	"path/filepath"
 
 	"golang.org/x/sys/unix"
 )
@@ -20,4 +22,21 @@ func Identify(path string) FileID {
 		return FileID(fmt.Sprintf("device %d", stat.Rdev))
 	}
 	return FileID(fmt.Sprintf("inode %d on %d", stat.Ino, stat.Dev))
+}
+
+// Resolve returns the one spelling of a file's path: absolute, and without
+// symbolic links. The file need not exist.
+func Resolve(file string) string {
+	// filepath.Abs would drop "link/..", which the kernel follows.
+	if wd, err := os.Getwd(); err == nil && !filepath.IsAbs(file) {
+		file = wd + "/" + file
+	}
+	if resolved, err := filepath.EvalSymlinks(file); err == nil {
+		return resolved
+	}
+	dir, name := filepath.Split(file)
+	if resolved, err := filepath.EvalSymlinks(dir); err == nil {
+		dir = resolved
+	}
+	return filepath.Join(dir, name)
 }

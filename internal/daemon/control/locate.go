@@ -21,23 +21,6 @@ const (
 	maxReaders = 64
 )
 
-// Resolve returns the one spelling of a file's path: absolute, and without
-// symbolic links. The file need not exist.
-func Resolve(file string) string {
-	// filepath.Abs would drop "link/..", which the kernel follows.
-	if wd, err := os.Getwd(); err == nil && !filepath.IsAbs(file) {
-		file = wd + "/" + file
-	}
-	if resolved, err := filepath.EvalSymlinks(file); err == nil {
-		return resolved
-	}
-	dir, name := filepath.Split(file)
-	if resolved, err := filepath.EvalSymlinks(dir); err == nil {
-		dir = resolved
-	}
-	return filepath.Join(dir, name)
-}
-
 // beside returns FILE.ctl for a resolved path, if a socket belongs there.
 func beside(file string) (path string, ok bool) {
 	if info, err := os.Stat(file); err == nil && !info.Mode().IsRegular() {
