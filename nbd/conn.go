@@ -9,6 +9,8 @@ import (
 	"time"
 
 	"github.com/rs/zerolog"
+
+	"github.com/thinbd/thinbd/internal/base/peer"
 )
 
 // conn is one client's connection.
@@ -68,7 +70,7 @@ func newConn(s *Server, nc net.Conn, id uint64) *conn {
 	if addr, ok := nc.RemoteAddr().(*net.TCPAddr); ok {
 		log = log.Stringer("client", addr)
 	}
-	pid := peerPID(nc) // before detach closes nc
+	pid := peer.PID(nc) // before detach closes nc
 	c := &conn{srv: s, id: id, ended: make(chan struct{}), pid: pid, sock: newSocket(detach(nc)), log: log.Logger()}
 	c.freed.L = &c.mu
 	return c

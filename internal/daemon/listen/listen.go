@@ -16,6 +16,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/thinbd/thinbd/internal/base/peer"
 	"github.com/thinbd/thinbd/internal/daemon/holder"
 )
 
@@ -79,14 +80,7 @@ func Owner(path string) (pid int, err error) {
 		return 0, err
 	}
 	defer conn.Close()
-	if raw, err := conn.(*net.UnixConn).SyscallConn(); err == nil {
-		_ = raw.Control(func(fd uintptr) { // a failure leaves pid at 0
-			if peer, err := unix.GetsockoptUcred(int(fd), unix.SOL_SOCKET, unix.SO_PEERCRED); err == nil {
-				pid = int(peer.Pid)
-			}
-		})
-	}
-	return pid, nil
+	return peer.PID(conn), nil
 }
 
 func socketAddress(path string) (string, error) {

@@ -1,11 +1,6 @@
 package metrics
 
-import (
-	"strconv"
-
-	"github.com/thinbd/thinbd/internal/daemon/advice"
-	"github.com/thinbd/thinbd/volume"
-)
+import "github.com/thinbd/thinbd/volume"
 
 // dataCache sends zeros if there is no data cache.
 func (out scrape) dataCache(s volume.Stats) {
@@ -18,15 +13,4 @@ func (out scrape) dataCache(s volume.Stats) {
 	out.gauge("data_cache_max_bytes", "The largest size of the data cache that may be asked for.", float64(s.DataCacheMax))
 	out.gauge("data_cache_resizing", "1 while the data cache is being resized.", oneIf(r.Resizing))
 	out.counter("data_cache_resizes_total", "Resizes of the data cache that reached their target.", r.Completed)
-}
-
-func (out scrape) dataAdvice(a advice.Advice) {
-	for _, p := range a.Curve {
-		if p.Settled {
-			out.gauge("data_cache_advice_miss_ratio", "Predicted miss ratio of blocks with a data cache of this size.",
-				p.MissRatio, label{"size_bytes", strconv.FormatInt(p.SizeBytes, 10)})
-		}
-	}
-	out.gauge("data_cache_advice_recommended_bytes", "The smallest data cache worth having, or 0 until enough has been seen.", float64(a.RecommendedBytes))
-	out.counter("data_cache_advice_skipped_total", "Reads of blocks that there was no time to simulate.", a.Skipped)
 }

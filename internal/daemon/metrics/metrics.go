@@ -56,13 +56,13 @@ func (c collector) Collect(ch chan<- prometheus.Metric) {
 	out.cache(s)
 	out.writeBack(s)
 	out.resize(s)
-	out.advice(c.Advice(s.AllTreePages))
+	out.advice("cache", c.Advice(s.AllTreePages))
 	out.dataCache(s)
 	var dataAdvice advice.Advice
 	if c.DataAdvice != nil {
 		dataAdvice = c.DataAdvice(s.DataBytes / backing.BlockSize)
 	}
-	out.dataAdvice(dataAdvice)
+	out.advice("data_cache", dataAdvice)
 	if c.Trace != nil {
 		out.trace(c.Trace())
 	}
