@@ -9,12 +9,22 @@
 // Each connection has one goroutine, its reader, which takes many requests
 // from the socket at a time. It serves what the backend can do without
 // blocking, and starts a worker goroutine for anything else, so replies can
-// overtake each other. If the backend holds the reader up after all, a timer
-// starts another in its place.
+// overtake each other. Short writes that have arrived together go to the
+// backend in one call (group.go).
+//
+// The job of reading passes to a new goroutine in two cases, and the former
+// reader goes on as a worker:
+//
+//   - The backend holds the reader up after all, and a timer notices (relief.go).
+//   - The last request at hand needs a worker. The reader is awake already, so
+//     it takes that request itself (lockstep.go). If the client waits for each
+//     reply before it sends more, no new reader is started at all.
 //
 // Replies wait in a queue. Whoever finds nobody sending becomes the sender
 // and writes the whole queue: a worker as soon as it has finished, the reader
 // when it is about to wait for something.
+//
+// docs/performance.md gives the measured gain of these shortcuts.
 //
 // # Memory
 //

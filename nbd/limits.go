@@ -62,7 +62,10 @@ const (
 	// least waiterCost of it, which bounds their goroutines too.
 	waitingSize = 256 << 20
 	waiterCost  = 16 << 10
+)
 
+// Batches.
+const (
 	// The reader sends once it has queued batchReplies replies or batchSize of
 	// read data, even though more requests are waiting. Longer batches save
 	// little, and leave the client idle until they end.

@@ -15,11 +15,11 @@ import (
 	"github.com/rs/zerolog"
 )
 
-// Options configures a [Server]. The zero value is a writable export with the
-// empty name and no log.
+// Options configures a [Server]. The zero value serves writable exports
+// without TLS, and has no log.
 type Options struct {
-	// Name is the export's name. The empty name and "default" always reach
-	// the export too. [NewMultiServer] takes no name.
+	// Name is that of [NewServer]'s export. The empty name and "default" always
+	// reach that export too. [NewMultiServer] takes no name.
 	Name string
 
 	// ReadOnly refuses every change with EPERM. No backend is then ever

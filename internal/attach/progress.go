@@ -9,7 +9,8 @@ type progress struct {
 	since     time.Time
 }
 
-// stalled takes in a reading of the device, whose link is so old, and returns 0 unless requests wait.
+// stalled takes in a reading of the device. It returns for how long no request has
+// been answered, or 0 if none is waiting.
 func (p *progress) stalled(a activity, now time.Time, linkAge time.Duration) time.Duration {
 	// Requests that waited for a new link are not in flight until they have been sent again.
 	idle := !a.busy && linkAge > 2*resendInterval

@@ -19,9 +19,9 @@ import (
 // DefaultListen is where a server listens if it has no other socket.
 const DefaultListen = "127.0.0.1:10809"
 
-// defaultKeepAlive is long because Linux's NBD driver does not reconnect: a
-// client that is dropped during an outage of the network loses its disk. One
-// that has vanished costs only a connection slot meanwhile.
+// defaultKeepAlive is long because nbd-client does not reconnect: if it is
+// dropped during an outage of the network, it loses its disk. A client that has
+// vanished costs only a connection slot meanwhile.
 const defaultKeepAlive = 24 * time.Hour
 
 // maxNameLength is the NBD protocol's limit on a string.

@@ -99,7 +99,7 @@ func matchExisting(path string, sizes volumefile.Sizes) error {
 		return setting.Failed(fmt.Errorf("%s has no disk named %q, which --size is the size of; leave out --size to serve it as it is, "+
 			"or make that disk with `thinbd add %s %[2]s --size SIZE`", path, volume.DefaultDisk, shell.Quote(path)), "size")
 	}
-	// Volumes exist that were made from a size with a fraction without rounding it.
+	// A disk of format 1 may have been made from a size with a fraction, unrounded.
 	if sizes.Disk.Bytes != 0 && stats.Size != sizes.Disk.Bytes && stats.Size != sizes.Disk.Unrounded {
 		remedy := "leave out --size to serve it as it is"
 		if sizes.Disk.Bytes > stats.Size {

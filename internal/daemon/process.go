@@ -17,7 +17,8 @@ import (
 )
 
 // Prepare readies the process for [Main], or for any other work that a block device
-// waits for, and may start the program again to do so. Call it on the main thread, before anything is read or opened.
+// waits for, and may start the program again to do so. Call it on the main thread,
+// before anything is read or opened.
 func Prepare() {
 	errIOFlusher = becomeIOFlusher()
 	abortOnCrash()

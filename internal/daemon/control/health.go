@@ -88,7 +88,7 @@ func (p Problems) noteSpace(s volume.Stats, waitingWrites int) {
 	}
 }
 
-const capacityRemedy = "trim the disk, or raise the capacity with `thinbd capacity`, after enlarging a block device that it fills"
+const capacityRemedy = "trim a disk, or raise the capacity with `thinbd capacity`, after enlarging a block device that it fills"
 
 // spaceRemedy says how to make the room whose lack is err. That is nil if the
 // lack has just ended.
@@ -97,11 +97,11 @@ func spaceRemedy(err error) string {
 	case errors.Is(err, store.ErrAtCapacity):
 		return capacityRemedy
 	case errors.Is(err, syscall.EDQUOT):
-		return "raise the quota on the host, delete other files that count against it, or trim the disk"
+		return "raise the quota on the host, delete other files that count against it, or trim a disk"
 	case errors.Is(err, syscall.EFBIG):
-		return "trim the disk, raise the server's limit on the size of files, or move the volume to a file system that allows longer ones"
+		return "trim a disk, raise the server's limit on the size of files, or move the volume to a file system that allows longer ones"
 	case errors.Is(err, syscall.ENOSPC):
-		return "free space on the host, or trim the disk"
+		return "free space on the host, or trim a disk"
 	}
 	return "free space on the host, " + capacityRemedy
 }

@@ -53,7 +53,7 @@ func (d *Disks) diff(ctx context.Context, from, to string, each func(Difference)
 	return nil
 }
 
-// send takes a since without a disk for a snapshot of the disk that is sent.
+// send takes since as DISK@NAME, or as just NAME for a snapshot of the disk that is sent.
 func (d *Disks) send(ctx context.Context, w io.Writer, name, since string) error {
 	if since != "" && !strings.Contains(since, "@") {
 		disk, _, _ := strings.Cut(name, "@")

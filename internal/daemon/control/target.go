@@ -44,8 +44,8 @@ func Apply[R Result](ctx context.Context, t Target, change Change[R]) (result R,
 	return call(ctx, t.client, http.MethodPost, change.route(), string(body), func(R) bool { return true })
 }
 
-// Grow is [Apply], but also works with a server that knows only one disk. Such a
-// server keeps running for as long as its disk is mounted, whatever is installed.
+// Grow is [Apply], but also works with an older server that knows only one disk.
+// An upgrade of the package leaves such a server running while its disk is mounted.
 func (t Target) Grow(ctx context.Context, change Grow) (Grown, error) {
 	grown, err := Apply(ctx, t, change)
 	if !errors.Is(err, errOlderServer) || change.disk() != volume.DefaultDisk {

@@ -67,7 +67,8 @@ func ExplainOpen(path string, options volume.Options, err error) error {
 func Options(readOnly bool) volume.Options {
 	options := volume.DefaultOptions()
 	options.ReadOnly, options.SharedDir = readOnly, control.SharedDir()
-	if !readOnly { // so what recovery has to warn of would never be said again
+	if !readOnly {
+		// A writable open finishes any recovery, so the next server could not repeat its warnings.
 		options.Logger = zerolog.New(zerolog.ConsoleWriter{
 			Out: os.Stderr, NoColor: true, PartsOrder: []string{zerolog.LevelFieldName, zerolog.MessageFieldName},
 			FormatLevel: func(any) string { return "thinbd: warning:" },
