@@ -37,6 +37,38 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} has writes that wait for space. Make room before --full-wait runs out; `thinbd status` says how."
 
+      - alert: ThinbdNamesNearLimit
+        expr: thinbd_volume_disks + thinbd_volume_snapshots >= 0.9 * 150000 and thinbd_volume_read_only == 0
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.instance }} has {{ $value }} disks and snapshots, and the limit is 150000. Delete some; `thinbd list` shows them."
+
+      # Connections that are still in the handshake count towards the limit too, but not in the metric.
+      - alert: ThinbdConnectionsNearLimit
+        expr: thinbd_nbd_connections >= 0.9 * 512
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.instance }} has {{ $value }} connections, and the limit is 512. `thinbd status --json` lists them."
+
+      # A delete makes progress if it frees data or if it ends, since a snapshot may have no data of its own.
+      # It can do neither while it reads a large map, hence the hour. A read-only server never frees anything,
+      # and a failed volume has an alert of its own.
+      - alert: ThinbdDeleteStuck
+        expr: |
+          thinbd_volume_deleting > 0
+            and resets(thinbd_volume_deleting[5m]) == 0
+            and changes(thinbd_volume_freed_bytes_total[5m]) == 0
+            and thinbd_volume_read_only == 0
+            and thinbd_volume_failed == 0
+        for: 1h
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.instance }} has a delete that has freed nothing for an hour. Look at its log and at the host."
+
       # EINVAL and EPERM are a client's mistakes, and ENOTSUP only declines a FAST_ZERO.
       - alert: ThinbdIOErrors
         expr: sum without (command, error) (increase(thinbd_nbd_request_errors_total{error="EIO"}[5m])) > 0

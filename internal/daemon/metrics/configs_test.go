@@ -169,6 +169,15 @@ func TestAlertsFireAndStayQuiet(t *testing.T) {
 	promtool(t, "test", "rules", alertCases)
 }
 
+func TestEachAlertIsInTheManual(t *testing.T) {
+	manual := readFile(t, "../../../docs/install.md")
+	for _, alert := range findAll(`- alert: (\w+)`, readFile(t, alertsFile)) {
+		if !strings.Contains(manual, "| `"+alert[1]+"` |") {
+			t.Errorf("docs/install.md has no row for %s", alert[1])
+		}
+	}
+}
+
 func TestDashboardQueriesParse(t *testing.T) {
 	targets, _ := dashboard(t)
 	rules := "groups:\n- name: dashboard\n  rules:\n"

@@ -34,6 +34,81 @@ tests:
         exp_alerts:
           - exp_labels: {instance: full, severity: critical}
             exp_annotations: {summary: "full has used 95% of its capacity. Trim a disk or delete a snapshot now, or raise that with `thinbd capacity`."}
+  - name: names
+    interval: 1m
+    input_series:
+      - {series: 'thinbd_volume_disks{instance="crowded"}', values: 5000x3}
+      - {series: 'thinbd_volume_snapshots{instance="crowded"}', values: 129999 130000 130000 100}
+      - {series: 'thinbd_volume_read_only{instance="crowded"}', values: 0x3}
+      - {series: 'thinbd_volume_disks{instance="read-only"}', values: 5000x3}
+      - {series: 'thinbd_volume_snapshots{instance="read-only"}', values: 145000x3}
+      - {series: 'thinbd_volume_read_only{instance="read-only"}', values: 1x3}
+    alert_rule_test:
+      - {alertname: ThinbdNamesNearLimit, eval_time: 0m, exp_alerts: []}
+      - alertname: ThinbdNamesNearLimit
+        eval_time: 1m
+        exp_alerts:
+          - exp_labels: {instance: crowded, severity: warning}
+            exp_annotations: {summary: "crowded has 135000 disks and snapshots, and the limit is 150000. Delete some; `thinbd list` shows them."}
+      - {alertname: ThinbdNamesNearLimit, eval_time: 3m, exp_alerts: []}
+  - name: connections
+    interval: 1m
+    input_series:
+      - {series: 'thinbd_nbd_connections{instance="crowded"}', values: 461x10}
+      - {series: 'thinbd_nbd_connections{instance="busy"}', values: 460x10}
+      - {series: 'thinbd_nbd_connections{instance="burst"}', values: 0 512 512 512 100x7}
+    alert_rule_test:
+      - {alertname: ThinbdConnectionsNearLimit, eval_time: 3m, exp_alerts: []}
+      - alertname: ThinbdConnectionsNearLimit
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: {instance: crowded, severity: warning}
+            exp_annotations: {summary: "crowded has 461 connections, and the limit is 512. `thinbd status --json` lists them."}
+  - name: deletes
+    interval: 1m
+    input_series:
+      - {series: 'thinbd_volume_deleting{instance="stuck"}', values: 1x70 0x10}
+      - {series: 'thinbd_volume_freed_bytes_total{instance="stuck"}', values: 7x80}
+      - {series: 'thinbd_volume_read_only{instance="stuck"}', values: 0x80}
+      - {series: 'thinbd_volume_failed{instance="stuck"}', values: 0x80}
+      - {series: 'thinbd_volume_deleting{instance="stuck-with-a-growing-queue"}', values: 1+1x70 0x10}
+      - {series: 'thinbd_volume_freed_bytes_total{instance="stuck-with-a-growing-queue"}', values: 7x80}
+      - {series: 'thinbd_volume_read_only{instance="stuck-with-a-growing-queue"}', values: 0x80}
+      - {series: 'thinbd_volume_failed{instance="stuck-with-a-growing-queue"}', values: 0x80}
+      - {series: 'thinbd_volume_deleting{instance="idle"}', values: 0x80}
+      - {series: 'thinbd_volume_freed_bytes_total{instance="idle"}', values: 7x80}
+      - {series: 'thinbd_volume_read_only{instance="idle"}', values: 0x80}
+      - {series: 'thinbd_volume_failed{instance="idle"}', values: 0x80}
+      - {series: 'thinbd_volume_deleting{instance="freeing"}', values: 1x80}
+      - {series: 'thinbd_volume_freed_bytes_total{instance="freeing"}', values: 0+4096x80}
+      - {series: 'thinbd_volume_read_only{instance="freeing"}', values: 0x80}
+      - {series: 'thinbd_volume_failed{instance="freeing"}', values: 0x80}
+      - {series: 'thinbd_volume_deleting{instance="freeing-now-and-then"}', values: 1x80}
+      - {series: 'thinbd_volume_freed_bytes_total{instance="freeing-now-and-then"}', values: 0x40 4096x40}
+      - {series: 'thinbd_volume_read_only{instance="freeing-now-and-then"}', values: 0x80}
+      - {series: 'thinbd_volume_failed{instance="freeing-now-and-then"}', values: 0x80}
+      - {series: 'thinbd_volume_deleting{instance="snapshots-without-data"}', values: 100-1x80}
+      - {series: 'thinbd_volume_freed_bytes_total{instance="snapshots-without-data"}', values: 0x80}
+      - {series: 'thinbd_volume_read_only{instance="snapshots-without-data"}', values: 0x80}
+      - {series: 'thinbd_volume_failed{instance="snapshots-without-data"}', values: 0x80}
+      - {series: 'thinbd_volume_deleting{instance="read-only"}', values: 1x80}
+      - {series: 'thinbd_volume_freed_bytes_total{instance="read-only"}', values: 0x80}
+      - {series: 'thinbd_volume_read_only{instance="read-only"}', values: 1x80}
+      - {series: 'thinbd_volume_failed{instance="read-only"}', values: 0x80}
+      - {series: 'thinbd_volume_deleting{instance="failed"}', values: 1x80}
+      - {series: 'thinbd_volume_freed_bytes_total{instance="failed"}', values: 0x80}
+      - {series: 'thinbd_volume_read_only{instance="failed"}', values: 0x80}
+      - {series: 'thinbd_volume_failed{instance="failed"}', values: 1x80}
+    alert_rule_test:
+      - {alertname: ThinbdDeleteStuck, eval_time: 59m, exp_alerts: []}
+      - alertname: ThinbdDeleteStuck
+        eval_time: 65m
+        exp_alerts:
+          - exp_labels: {instance: stuck, severity: warning}
+            exp_annotations: {summary: "stuck has a delete that has freed nothing for an hour. Look at its log and at the host."}
+          - exp_labels: {instance: stuck-with-a-growing-queue, severity: warning}
+            exp_annotations: {summary: "stuck-with-a-growing-queue has a delete that has freed nothing for an hour. Look at its log and at the host."}
+      - {alertname: ThinbdDeleteStuck, eval_time: 75m, exp_alerts: []}
   - name: errors
     interval: 1m
     input_series:
@@ -175,8 +250,8 @@ tests:
         exp_alerts:
           - exp_labels: {instance: thrashing, severity: warning}
             exp_annotations: {summary: "thrashing misses its cache on 50% of lookups. Run `thinbd cache advise`."}
-
-  - interval: 1m
+  - name: data cache
+    interval: 1m
     input_series:
       - {series: 'thinbd_data_cache_advice_recommended_bytes{instance="small"}', values: 400x90}
       - {series: 'thinbd_data_cache_size_bytes{instance="small"}', values: 100x90}
