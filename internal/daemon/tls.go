@@ -5,11 +5,11 @@ import (
 	"crypto/x509"
 	"fmt"
 	"net"
-	"os"
 	"time"
 
 	"github.com/rs/zerolog"
 
+	"github.com/thinbd/thinbd/internal/base/smallfile"
 	"github.com/thinbd/thinbd/internal/daemon/setting"
 )
 
@@ -21,7 +21,7 @@ func (f TLSFiles) load(now time.Time) (*tls.Config, error) {
 	if f.Cert == "" {
 		return nil, nil
 	}
-	pair, err := tls.LoadX509KeyPair(f.Cert, f.Key)
+	pair, err := smallfile.KeyPair(f.Cert, f.Key)
 	if err != nil {
 		return nil, setting.Failed(fmt.Errorf("cannot use --tls-cert %s with --tls-key %s: %w; give a PEM certificate and its unencrypted key",
 			f.Cert, f.Key, err), "tls-cert", "tls-key")
@@ -33,7 +33,7 @@ func (f TLSFiles) load(now time.Time) (*tls.Config, error) {
 	if f.CA == "" {
 		return config, nil
 	}
-	authorities, err := os.ReadFile(f.CA)
+	authorities, err := smallfile.Read(f.CA, smallfile.MaxPEM)
 	if err != nil {
 		return nil, setting.Failed(fmt.Errorf("cannot read --tls-ca: %w", err), "tls-ca")
 	}

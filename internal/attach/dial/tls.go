@@ -10,6 +10,8 @@ import (
 	"net"
 	"os"
 	"path/filepath"
+
+	"github.com/thinbd/thinbd/internal/base/smallfile"
 )
 
 // TLS says whether and how a connection is encrypted.
@@ -38,7 +40,7 @@ func (t Target) tlsConfig() (*tls.Config, error) {
 	file := func(name string) string { return filepath.Join(t.TLS.Certificates, name) }
 
 	if !t.TLS.TrustAnyone {
-		authority, err := os.ReadFile(file("ca-cert.pem"))
+		authority, err := smallfile.Read(file("ca-cert.pem"), smallfile.MaxPEM)
 		if err != nil {
 			return nil, fmt.Errorf("%w; the folder of certificates must hold that of the server's authority", err)
 		}
@@ -50,7 +52,7 @@ func (t Target) tlsConfig() (*tls.Config, error) {
 	if _, err := os.Stat(file("client-cert.pem")); errors.Is(err, fs.ErrNotExist) {
 		return config, nil
 	}
-	own, err := tls.LoadX509KeyPair(file("client-cert.pem"), file("client-key.pem"))
+	own, err := smallfile.KeyPair(file("client-cert.pem"), file("client-key.pem"))
 	if err != nil {
 		return nil, fmt.Errorf("client-cert.pem and client-key.pem in %s: %w", t.TLS.Certificates, err)
 	}

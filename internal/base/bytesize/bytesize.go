@@ -13,6 +13,9 @@ import (
 // prefixes lists the unit prefixes in rising order.
 const prefixes = "KMGTPE"
 
+// maxLength keeps the exact arithmetic quick. The largest size has 19 digits.
+const maxLength = 100
+
 // syntax captures the number, the unit prefix and what follows the prefix.
 var syntax = regexp.MustCompile(`^([0-9]+(?:\.[0-9]+)?) ?(?:([` + prefixes + `])(IB|B)?|B)?$`)
 
@@ -29,6 +32,9 @@ var (
 // to the caller to quote s and say where it came from.
 func Parse(s string) (int64, error) {
 	s, negative := strings.CutPrefix(strings.TrimSpace(s), "-")
+	if len(s) > maxLength {
+		return 0, errSyntax
+	}
 	match := syntax.FindStringSubmatch(strings.ToUpper(s))
 	if match == nil {
 		return 0, errSyntax

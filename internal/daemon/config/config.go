@@ -6,8 +6,6 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
-	"io"
-	"os"
 	"path/filepath"
 	"slices"
 	"strconv"
@@ -21,11 +19,15 @@ import (
 	"golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/transform"
 
+	"github.com/thinbd/thinbd/internal/base/smallfile"
 	"github.com/thinbd/thinbd/internal/daemon/setting"
 )
 
 // maxSize is far above any configuration, and below any volume.
 const maxSize = 1 << 20
+
+// maxShown is how much of a key or a value goes into an error. No flag's name is as long.
+const maxShown = 100
 
 // ListType is the type of a flag whose value is a list with commas. Its key may
 // also be an array.
@@ -45,9 +47,6 @@ func Load(path string, flags *pflag.FlagSet, paths []string) (File, error) {
 	if err != nil {
 		return File{}, fmt.Errorf("cannot read --config: %w", err)
 	}
-	if err := checkSyntax(path, text); err != nil {
-		return File{}, err
-	}
 
 	// Decoding would lose the lines, which only the parser knows.
 	f := File{path: path, lines: make(map[setting.Name]int)}
@@ -56,7 +55,7 @@ func Load(path string, flags *pflag.FlagSet, paths []string) (File, error) {
 	for parser.NextExpression() {
 		entry := parser.Expression()
 		key, where := keyOf(entry)
-		line := parser.Shape(where).Start.Line
+		line := func() int { return parser.Shape(where).Start.Line } // it counts from the top each time
 		flag := flags.Lookup(key)
 		switch {
 		case entry.Kind != unstable.KeyValue:
@@ -67,11 +66,16 @@ func Load(path string, flags *pflag.FlagSet, paths []string) (File, error) {
 			_, err = flagText(flag, entry.Value())
 		default:
 			err = f.set(flag, entry.Value(), slices.Contains(paths, key))
-			f.lines[setting.Name(key)] = line
+			f.lines[setting.Name(key)] = line()
 		}
 		if err != nil {
-			return File{}, atLine(path, line, err)
+			return File{}, atLine(path, line(), err)
 		}
+	}
+
+	// This comes last, since its time grows with the square of the number of different keys.
+	if err := checkSyntax(path, text); err != nil {
+		return File{}, err
 	}
 	return f, parser.Error()
 }
@@ -93,17 +97,9 @@ func atLine(path string, line int, err error) error { return fmt.Errorf("%s:%d: 
 
 // read returns a file's text in UTF-8, without a byte-order mark.
 func read(path string) ([]byte, error) {
-	file, err := os.Open(path)
+	text, err := smallfile.Read(path, maxSize)
 	if err != nil {
 		return nil, err
-	}
-	defer file.Close()
-	text, err := io.ReadAll(io.LimitReader(file, maxSize+1))
-	if err != nil {
-		return nil, err
-	}
-	if len(text) > maxSize {
-		return nil, fmt.Errorf("%s is larger than 1 MiB, so it is no configuration; check the path", path)
 	}
 	text, _, err = transform.Bytes(unicode.BOMOverride(transform.Nop), text)
 	return text, err
@@ -135,7 +131,7 @@ func keyOf(entry *unstable.Node) (key string, where unstable.Range) {
 	for part := entry.Key(); part.Next(); {
 		parts, where = append(parts, string(part.Node().Data)), part.Node().Raw
 	}
-	return strings.Join(parts, "."), where
+	return fmt.Sprintf("%.*s", maxShown, strings.Join(parts, ".")), where
 }
 
 func unknownKey(key string, flags *pflag.FlagSet) error {
@@ -166,7 +162,7 @@ func (f File) set(flag *pflag.Flag, value *unstable.Node, isPath bool) error {
 		text = dir + text
 	}
 	if err := flag.Value.Set(text); err != nil {
-		return fmt.Errorf("%s = %q: %w", flag.Name, text, err)
+		return fmt.Errorf("%s = %.*q: %w", flag.Name, maxShown, text, err)
 	}
 	flag.Changed = true
 	return nil
@@ -201,7 +197,10 @@ func flagText(flag *pflag.Flag, value *unstable.Node) (string, error) {
 		return string(value.Data), nil
 	}
 	n, err := strconv.ParseInt(string(value.Data), 0, 64)
-	return strconv.FormatInt(n, 10), err
+	if err != nil {
+		return "", fmt.Errorf("%s = %.*s: %w", flag.Name, maxShown, value.Data, errors.Unwrap(err))
+	}
+	return strconv.FormatInt(n, 10), nil
 }
 
 // stringItems reports whether value is an array of strings, and returns them.
