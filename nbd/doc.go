@@ -24,7 +24,7 @@
 // and writes the whole queue: a worker as soon as it has finished, the reader
 // when it is about to wait for something.
 //
-// docs/performance.md gives the measured gain of these shortcuts.
+// docs/performance.md gives the measured gain of most of these shortcuts.
 //
 // # Memory
 //
