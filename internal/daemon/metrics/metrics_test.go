@@ -8,6 +8,8 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -83,6 +85,40 @@ func TestEachFigureHasItsName(t *testing.T) {
 	if got != string(want) {
 		t.Errorf("the samples differ from testdata/samples.txt:\n%s", got)
 	}
+}
+
+func TestScrapesAreLimited(t *testing.T) {
+	var held atomic.Bool // not while the handler learns its metrics
+	entered, release := make(chan struct{}, maxScrapes+1), make(chan struct{})
+	handler := Handler(Sources{
+		LogDropped: func() uint64 { return 0 },
+		Volume:     func() volume.Stats { return volume.Stats{} },
+		Advice:     func(int64) advice.Advice { return advice.Advice{} },
+		NBD: func() nbd.Stats {
+			if held.Load() {
+				entered <- struct{}{}
+				<-release
+			}
+			return nbd.Stats{}
+		},
+	})
+	expect := func(want int) {
+		w := httptest.NewRecorder()
+		handler.ServeHTTP(w, httptest.NewRequest(http.MethodGet, "/metrics", nil))
+		if w.Code != want {
+			t.Errorf("status %d, want %d", w.Code, want)
+		}
+	}
+	held.Store(true)
+	var scrapes sync.WaitGroup
+	for range maxScrapes {
+		scrapes.Go(func() { expect(http.StatusOK) })
+		<-entered
+	}
+	held.Store(false)
+	expect(http.StatusServiceUnavailable)
+	close(release)
+	scrapes.Wait()
 }
 
 func TestTheManualListsExactlyTheseMetrics(t *testing.T) {
