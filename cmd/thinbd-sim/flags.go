@@ -35,7 +35,7 @@ func (f *flags) register(set *pflag.FlagSet) {
 	set.IntVar(&f.Trace.Column, "column", 0, "take block numbers from column `N` of delimited text, counting from 1 (default: detect)")
 	set.StringVar((*string)(&f.Trace.Unit), "unit", "", "the `UNIT` that the column counts: bytes, sectors of 512 bytes, or blocks of 4 KiB (default: detect)")
 	set.StringVar(&f.Trace.Device, "device", "", "replay only the requests for the device with this `NAME` in the trace (default: all, kept apart)")
-	set.Uint64Var(&f.Fanout, "fanout", sim.DefaultFanout, "divide block numbers by `N`; 1 is the data trace, and the default for thinbd's own traces and text keys")
+	set.Uint64Var(&f.Fanout, "fanout", sim.DefaultFanout, "divide block numbers by `N`; 1 leaves them as they are, and is the default for thinbd's own traces and text keys")
 	set.StringSliceVar(&f.sizes, "sizes", []string{"0.005", "0.01", "0.05", "0.1"}, "`LIST` of cache sizes: below 1 a fraction of the distinct keys, else entries")
 	set.StringSliceVar(&f.policies, "policies", sim.Policies(), "`LIST` of policies")
 	set.BoolVar(&f.json, "json", false, "print one JSON array")
@@ -72,7 +72,7 @@ func (f *flags) check(set *pflag.FlagSet) error {
 }
 
 func (f *flags) config(set *pflag.FlagSet) (sim.Config, error) {
-	f.Trace.Format = formatNamed(f.Trace.Format)
+	f.Trace.Format = strings.ToLower(f.Trace.Format)
 	f.Trace.Unit = trace.Unit(strings.ToLower(string(f.Trace.Unit)))
 	c := f.Config
 	c.RaiseSizes = !set.Changed("sizes")
@@ -94,16 +94,6 @@ func (f *flags) config(set *pflag.FlagSet) (sim.Config, error) {
 		return sim.Config{}, err
 	}
 	return c, c.Validate()
-}
-
-// formatNamed accepts a format's name in any case.
-func formatNamed(name string) string {
-	for _, format := range trace.Formats() {
-		if strings.EqualFold(format, name) {
-			return format
-		}
-	}
-	return name
 }
 
 // parseList ignores case, spaces around an item, and repeats.

@@ -17,7 +17,7 @@ type clock2QPlus struct{ *blockcache.Simulator }
 
 func newClock2QPlus(s setup) (policy, error) {
 	o := blockcache.SimulatorOptions{Pages: pagesFor(s)}
-	const nothing = -1
+	const nothing = -1 // to the simulator, 0 means its default
 	if s.WindowPercent != nil {
 		o.WindowPercent = cmp.Or(*s.WindowPercent, nothing)
 	}

@@ -11,7 +11,7 @@ import (
 )
 
 const (
-	// DefaultFanout is about how many extents a leaf of the map holds.
+	// DefaultFanout is the one that the Clock2Q+ paper uses.
 	DefaultFanout = 200
 	// NoHandLimit is a hand limit that is never reached.
 	NoHandLimit = math.MaxInt32

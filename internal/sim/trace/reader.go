@@ -3,7 +3,9 @@
 //
 // Input passes through decompression (input.go), then for text through
 // decoding and line splitting (lines.go), and last through the parser of one
-// format, which is chosen from the first 64 KiB (detect.go).
+// format, which is chosen from the first 64 KiB (detect.go). For delimited text,
+// table.go finds the columns and the header, and match.go compares them with
+// the formats in layout.go.
 package trace
 
 import (
