@@ -3,7 +3,6 @@ package main
 import (
 	"context"
 	"errors"
-	"fmt"
 	"math/rand/v2"
 	"os"
 	"path/filepath"
@@ -50,7 +49,7 @@ host's page cache. Speeds count only the data.`,
 }
 
 func (b *backupBench) run(ctx context.Context, names []string) error {
-	parts, err := choose("--parts", []part{{"diff", b.diffs}, {"send", b.sends}, {"import", b.imports}}, names, func(p part) string { return p.name })
+	parts, err := chooseParts(names, []part{{"diff", b.diffs}, {"send", b.sends}, {"import", b.imports}})
 	if err != nil {
 		return err
 	}
@@ -90,5 +89,3 @@ func (b *backupBench) rawImage() (path string, err error) {
 func (b *backupBench) speed(took time.Duration) float64 {
 	return float64(b.dataBytes) / mib / took.Seconds()
 }
-
-func ratio(a, b float64) string { return fmt.Sprintf("%.2f", a/b) }

@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"context"
 	"errors"
-	"fmt"
 	"os"
 	"runtime/debug"
 	"slices"
@@ -41,12 +40,10 @@ func (c *comparison) reportCeilings() {
 	t := newTable("Ceiling", "Job", "IOPS", "thinbd ÷ this")
 	for _, each := range ceilings {
 		if rates := c.ceilings[each.job]; len(rates) > 0 {
-			t.add(each.what, each.job, whole(median(rates)), fmt.Sprintf("%.2f", medianOf(c.samples[cell{each.job, thinbd}], sample.rate)/median(rates)))
+			t.add(each.what, each.job, whole(median(rates)), ratio(medianOf(c.samples[cell{each.job, thinbd}], sample.rate), median(rates)))
 		}
 	}
-	if len(t.rows) > 0 {
-		t.print()
-	}
+	t.print()
 }
 
 // memory is a read-only backend.

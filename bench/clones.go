@@ -155,7 +155,7 @@ func standingsTable(job string, standings []standing) *table {
 	for _, s := range standings {
 		iops := medianOf(s.samples, sample.rate)
 		row := []string{
-			s.name, whole(iops), fmt.Sprintf("%.2f", medianOf(standings[0].samples, sample.rate)/iops),
+			s.name, whole(iops), ratio(medianOf(standings[0].samples, sample.rate), iops),
 			whole(medianOf(s.samples, sample.tail)), tenths(medianOf(s.samples, sample.cost)),
 		}
 		if writes {

@@ -3,9 +3,6 @@ package main
 import (
 	"context"
 	"errors"
-	"time"
-
-	"golang.org/x/sys/unix"
 )
 
 // trial is one run of a job, from the start of its servers to their end.
@@ -46,28 +43,4 @@ func (b *cloneBench) runTrial(ctx context.Context, t trial) (got sample, err err
 	got.host, err = settledHostBytes(t.files)
 	got.grew = got.host - before
 	return got, err
-}
-
-// settledHostBytes has the host write everything back, and returns the space that the files then take.
-func settledHostBytes(files []string) (total int64, err error) {
-	unix.Sync()
-	for _, path := range files {
-		n, err := hostBytes(path)
-		if err != nil {
-			return 0, err
-		}
-		total += n
-	}
-	return total, nil
-}
-
-func totalCPUTime(servers []*server) (total time.Duration, err error) {
-	for _, s := range servers {
-		cpu, err := s.cpuTime()
-		if err != nil {
-			return 0, err
-		}
-		total += cpu
-	}
-	return total, nil
 }

@@ -1,11 +1,11 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"path/filepath"
-	"slices"
 	"time"
 
 	"github.com/spf13/pflag"
@@ -63,24 +63,6 @@ func (c *comparison) chooseProducts() (err error) {
 	return err
 }
 
-// choose returns the named members of all in their own order, or all if none is named.
-func choose[T any](flag string, all []T, names []string, nameOf func(T) string) ([]T, error) {
-	var chosen []T
-	var known []string
-	for _, member := range all {
-		known = append(known, nameOf(member))
-		if len(names) == 0 || slices.Contains(names, nameOf(member)) {
-			chosen = append(chosen, member)
-		}
-	}
-	for _, name := range names {
-		if !slices.Contains(known, name) {
-			return nil, fmt.Errorf("%s: %q is not one of %v", flag, name, known)
-		}
-	}
-	return chosen, nil
-}
-
 // measure runs the jobs in order on a fresh disk, for each server and round.
 func (c *comparison) measure(ctx context.Context, jobs []job) error {
 	c.samples = make(map[cell][]sample)
@@ -129,15 +111,11 @@ func (c *comparison) runJob(ctx context.Context, s *server, j job) (sample, erro
 	} else {
 		profiled <- nil
 	}
-	file := j.file
-	if file == "" {
-		file = j.name
-	}
 
 	checkpointsBefore, checkpointsBeforeErr := s.checkpoints(ctx)
 	hostBefore, hostBeforeErr := hostBytes(s.disk)
 	cpuBefore, cpuBeforeErr := s.cpuTime()
-	result, err := c.fio(ctx, s, file, j.options...)
+	result, err := c.fio(ctx, s, cmp.Or(j.file, j.name), j.options...)
 	cpu, cpuErr := s.cpuTime()
 	checkpoints, checkpointsErr := s.checkpoints(ctx)
 	unix.Sync()

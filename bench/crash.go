@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"context"
 	"errors"
-	"math/rand/v2"
 	"sync/atomic"
 	"time"
 
@@ -108,18 +107,5 @@ func newScatter(stats volume.Stats, leaves int64, blocks ...int64) func() int64 
 		n++
 		extent := (leaf*stats.Extents/leaves + pass/perStride) % stats.Extents
 		return extent*stride + blocks[pass%perStride]*blockSize
-	}
-}
-
-// newRand returns the same sequence in every run.
-func newRand() *rand.Rand { return rand.New(rand.NewPCG(1, 2)) }
-
-// sleep returns early, with the cause, if ctx ends.
-func sleep(ctx context.Context, d time.Duration) error {
-	select {
-	case <-time.After(d):
-		return nil
-	case <-ctx.Done():
-		return context.Cause(ctx)
 	}
 }

@@ -53,7 +53,7 @@ func dataCacheCommand(r *rig) *cobra.Command {
 }
 
 func (b *dataCacheBench) run(ctx context.Context, names []string) error {
-	parts, err := choose("--parts", []part{{"scan", b.scanAndShrink}, {"clones", b.slowClones}}, names, func(p part) string { return p.name })
+	parts, err := chooseParts(names, []part{{"scan", b.scanAndShrink}, {"clones", b.slowClones}})
 	if err != nil {
 		return err
 	}

@@ -20,6 +20,13 @@ const (
 	lookups    = 1 << 20
 )
 
+func checkExtents(n int64) error {
+	if n < minExtents || n > maxExtents {
+		return fmt.Errorf("--extents: %d is not from %d to %d", n, minExtents, maxExtents)
+	}
+	return nil
+}
+
 // subject is a map of one size, and what has been measured of it.
 type subject struct {
 	stats          volume.Stats
@@ -63,13 +70,13 @@ Cold means that the file was first dropped from the host's page cache.`,
 
 func (r *rig) growth(ctx context.Context, sizes []int64) error {
 	for _, n := range sizes {
-		if n < minExtents || n > maxExtents {
-			return fmt.Errorf("--extents: %d is not from %d to %d", n, minExtents, maxExtents)
+		if err := checkExtents(n); err != nil {
+			return err
 		}
 	}
 	subjects := make([]*subject, len(sizes))
 	for i, n := range sizes {
-		progress("building " + whole(float64(n)) + " extents")
+		progress("building " + extentsLabel(n))
 		path := filepath.Join(r.disks, fmt.Sprint(i))
 		subjects[i] = &subject{clean: path + "-clean.img", crashed: path + "-crashed.img"}
 		if err := subjects[i].build(ctx, n); err != nil {
@@ -102,12 +109,6 @@ func (s *subject) build(ctx context.Context, extents int64) (err error) {
 		return err
 	}
 	return crashWithFullLog(ctx, s.crashed)
-}
-
-// copySparse leaves the copy in the host's page cache.
-func copySparse(ctx context.Context, from, to string) error {
-	_, err := output(command(ctx, "cp", "--reflink=never", "--sparse=auto", "--remove-destination", from, to))
-	return err
 }
 
 func (r *rig) measureGrowth(ctx context.Context, s *subject) (err error) {

@@ -1,15 +1,12 @@
 package main
 
 import (
-	"flag"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"strings"
 	"testing"
 )
-
-var thinbdUnderTest = flag.String("thinbd", "", "run the quick benchmarks on this `PROGRAM`, and not on one built from the checkout")
 
 // The benchmarks run as a program, because timeOpen starts it again.
 func TestQuickRunsPrintEveryTable(t *testing.T) {
@@ -21,15 +18,7 @@ func TestQuickRunsPrintEveryTable(t *testing.T) {
 			t.Skip(err)
 		}
 	}
-	bench, server := build(t, "."), *thinbdUnderTest
-	if server == "" {
-		server = build(t, "../cmd/thinbd")
-	}
-	if help, err := output(command(t.Context(), server, "--help")); err != nil {
-		t.Fatal(err)
-	} else if !strings.Contains(string(help), "\n  snapshot ") {
-		t.Skip("this thinbd has no snapshot command; name another with -thinbd")
-	}
+	bench, server := build(t, "."), build(t, "../cmd/thinbd")
 
 	for name, rows := range map[string][]string{
 		"backup": {"Whole command", "Control socket", "nbdcopy", "send to receive, neither served", "thinbd import", "qemu-img convert to raw, -t writeback"},

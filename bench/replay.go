@@ -14,12 +14,10 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/thinbd/thinbd/internal/daemon/control"
+	"github.com/thinbd/thinbd/volume"
 )
 
-const (
-	smallestCache = 256 * kib
-	quickRequests = 2000
-)
+const quickRequests = 2000
 
 // replayBench counts the misses of several builds of thinbd on the public block traces.
 type replayBench struct {
@@ -153,7 +151,7 @@ func (b *replayBench) measure(ctx context.Context, t *replayed, program string, 
 	}
 	if len(t.builds) == 0 {
 		for _, percent := range b.percents {
-			t.caches = append(t.caches, max(smallestCache, built.TreePages*int64(percent)/100*blockSize))
+			t.caches = append(t.caches, max(volume.MinCacheSize, built.TreePages*int64(percent)/100*blockSize))
 		}
 	}
 	result := replayResult{volume: built.Info}

@@ -4,7 +4,6 @@ import (
 	"context"
 	"fmt"
 	"slices"
-	"time"
 )
 
 func (s sample) rate() float64 { return s.iops }
@@ -31,7 +30,7 @@ func (c *comparison) report(ctx context.Context, jobs []job) {
 		return whole(medianOf(s, sample.tail))
 	}).print()
 	c.table("Server CPU per request, µs", jobs, func(s []sample) string {
-		return fmt.Sprintf("%.1f", medianOf(s, sample.cost))
+		return tenths(medianOf(s, sample.cost))
 	}).print()
 
 	writers := slices.DeleteFunc(slices.Clone(jobs), func(j job) bool {
@@ -73,12 +72,7 @@ func (c *comparison) rates(title string, jobs []job) *table {
 		for _, peer := range c.products[1:] {
 			best = max(best, medianOf(c.samples[cell{j.name, peer}], sample.rate))
 		}
-		ratio := medianOf(c.samples[cell{j.name, thinbd}], sample.rate) / best
-		t.rows[i] = append(t.rows[i], fmt.Sprintf("%.2f", ratio))
+		t.rows[i] = append(t.rows[i], ratio(medianOf(c.samples[cell{j.name, thinbd}], sample.rate), best))
 	}
 	return t
 }
-
-func micros(d time.Duration) float64 { return float64(d) / float64(time.Microsecond) }
-
-func millis(d time.Duration) float64 { return float64(d) / float64(time.Millisecond) }

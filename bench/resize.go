@@ -47,9 +47,8 @@ func (b *cacheBench) measureResizes(ctx context.Context) (*table, error) {
 	slower := min(grow.steady.iops(), shrink.steady.iops())
 	t := newTable("Resize, mean of "+fmt.Sprint(cycles), "Took, ms", "IOPS meanwhile", "IOPS afterwards", "÷ slower steady state")
 	for _, d := range []*direction{grow, shrink} {
-		ratio := d.resizing.iops() / slower
-		t.add(fmt.Sprintf("%s to %d%%", d.name, d.percent), fmt.Sprintf("%.1f", millis(d.resizing.took)/float64(cycles)),
-			whole(d.resizing.iops()), whole(d.steady.iops()), fmt.Sprintf("%.2f", ratio))
+		t.add(fmt.Sprintf("%s to %d%%", d.name, d.percent), tenths(millis(d.resizing.took)/float64(cycles)),
+			whole(d.resizing.iops()), whole(d.steady.iops()), ratio(d.resizing.iops(), slower))
 	}
 	return t, nil
 }

@@ -1,19 +1,17 @@
 package main
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"fmt"
+	"math/rand/v2"
 	"os"
-	"os/exec"
 	"path/filepath"
-	"syscall"
+	"slices"
 	"time"
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
-	"golang.org/x/sys/unix"
 )
 
 const (
@@ -96,40 +94,33 @@ func timed(f func() error) (time.Duration, error) {
 	return time.Since(start), err
 }
 
-// command returns a process that ends with ctx, or with this program.
-func command(ctx context.Context, name string, args ...string) *exec.Cmd {
-	cmd := exec.CommandContext(ctx, name, args...)
-	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true, Pdeathsig: syscall.SIGKILL}
-	return cmd
+// choose returns the named members of all in their own order, or all if none is named.
+func choose[T any](flag string, all []T, names []string, nameOf func(T) string) ([]T, error) {
+	var chosen []T
+	var known []string
+	for _, member := range all {
+		known = append(known, nameOf(member))
+		if len(names) == 0 || slices.Contains(names, nameOf(member)) {
+			chosen = append(chosen, member)
+		}
+	}
+	for _, name := range names {
+		if !slices.Contains(known, name) {
+			return nil, fmt.Errorf("%s: %q is not one of %v", flag, name, known)
+		}
+	}
+	return chosen, nil
 }
 
-// output runs cmd and returns what it printed. An error has its messages.
-func output(cmd *exec.Cmd) ([]byte, error) {
-	var stderr bytes.Buffer
-	cmd.Stderr = &stderr
-	out, err := cmd.Output()
-	if err != nil {
-		return nil, fmt.Errorf("%s: %w\n%s", filepath.Base(cmd.Path), err, bytes.TrimSpace(stderr.Bytes()))
-	}
-	return out, nil
-}
+// newRand returns the same sequence in every run.
+func newRand() *rand.Rand { return rand.New(rand.NewPCG(1, 2)) }
 
-// dropFromPageCache has the next reads of a file come from the medium.
-func dropFromPageCache(path string) error {
-	f, err := os.Open(path)
-	if err != nil {
-		return err
+// sleep returns early, with the cause, if ctx ends.
+func sleep(ctx context.Context, d time.Duration) error {
+	select {
+	case <-time.After(d):
+		return nil
+	case <-ctx.Done():
+		return context.Cause(ctx)
 	}
-	defer f.Close()
-	if err := f.Sync(); err != nil {
-		return err
-	}
-	return os.NewSyscallError("fadvise", unix.Fadvise(int(f.Fd()), 0, 0, unix.FADV_DONTNEED))
-}
-
-// hostBytes returns the space that the host has allocated for a file.
-func hostBytes(path string) (int64, error) {
-	var st unix.Stat_t
-	err := unix.Stat(path, &st)
-	return st.Blocks * 512, os.NewSyscallError("stat", err)
 }

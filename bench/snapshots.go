@@ -28,12 +28,6 @@ type snapshotBench struct {
 	maps map[int64]string // by their extents; they are only ever copied
 }
 
-// part is one of the questions that the command answers.
-type part struct {
-	name    string
-	measure func(context.Context) (*table, error)
-}
-
 func snapshotsCommand(r *rig) *cobra.Command {
 	b := &snapshotBench{
 		rig: r, repeats: 10, period: 2 * time.Second, crowdDisks: 100, crowdCalls: 1000,
@@ -68,36 +62,20 @@ Cold means that the file was first dropped from the host's page cache.`,
 }
 
 func (b *snapshotBench) run(ctx context.Context, names []string) error {
-	parts, err := choose("--parts", []part{
+	parts, err := chooseParts(names, []part{
 		{"idle", b.idle}, {"pause", b.pause}, {"crowd", b.crowd}, {"memory", b.cloneMemory}, {"misses", b.misses}, {"delete", b.deletes},
-	}, names, func(p part) string { return p.name })
+	})
 	if err != nil {
 		return err
 	}
-	if b.bigExtents < minExtents || b.bigExtents > maxExtents {
-		return fmt.Errorf("--extents: %d is not from %d to %d", b.bigExtents, minExtents, maxExtents)
+	if err := checkExtents(b.bigExtents); err != nil {
+		return err
 	}
 	if b.quick {
 		b.bigExtents, b.repeats, b.period = minExtents, 2, 2*snapshotGap
 		b.crowdDisks, b.crowdCalls, b.idleClones, b.readers, b.imageLeaves = 10, 10, 10, 4, 200
 	}
 	return b.measureParts(ctx, parts, "Medians of "+count(b.rounds, "round")+"; a longest time is the longest in any round.")
-}
-
-// measureParts prints the table of each part, after a description of the machine and the note.
-func (r *rig) measureParts(ctx context.Context, parts []part, note string) (err error) {
-	tables := make([]*table, len(parts))
-	for i, p := range parts {
-		progress("measuring " + p.name)
-		if tables[i], err = p.measure(ctx); err != nil {
-			return fmt.Errorf("%s: %w", p.name, err)
-		}
-	}
-	fmt.Printf("%s\n\n%s\n", r.describe(ctx, thinbd), note)
-	for _, t := range tables {
-		t.print()
-	}
-	return nil
 }
 
 // mapSizes returns the extents of the small map and of the big one.
@@ -116,8 +94,6 @@ func (b *snapshotBench) mapOf(ctx context.Context, extents int64) (string, error
 	b.maps[extents] = path
 	return path, nil
 }
-
-func extentsLabel(extents int64) string { return whole(float64(extents)) + " extents" }
 
 // withCopy calls use with a copy of a volume, which the host has both cached and written back.
 func (b *snapshotBench) withCopy(ctx context.Context, original string, use func(path string) error) error {

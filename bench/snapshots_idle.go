@@ -69,7 +69,7 @@ func (b *snapshotBench) idle(ctx context.Context) (*table, error) {
 	for _, step := range steps {
 		small, big := times[key{step.name, sizes[0]}], times[key{step.name, sizes[1]}]
 		t.add(step.name, tenths(medianOf(small, millis)), tenths(millis(slices.Max(small))),
-			tenths(medianOf(big, millis)), tenths(millis(slices.Max(big))), fmt.Sprintf("%.2f", medianOf(big, millis)/medianOf(small, millis)))
+			tenths(medianOf(big, millis)), tenths(millis(slices.Max(big))), ratio(medianOf(big, millis), medianOf(small, millis)))
 	}
 	return t, nil
 }

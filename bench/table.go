@@ -2,8 +2,6 @@ package main
 
 import (
 	"fmt"
-	"slices"
-	"strconv"
 	"strings"
 	"unicode/utf8"
 )
@@ -18,6 +16,7 @@ func newTable(header ...string) *table { return &table{header: header} }
 
 func (t *table) add(row ...string) { t.rows = append(t.rows, row) }
 
+// print prints nothing if there are no rows.
 func (t *table) print() {
 	if len(t.rows) > 0 {
 		fmt.Print("\n", t)
@@ -46,35 +45,4 @@ func (t *table) String() string {
 		b.WriteByte('\n')
 	}
 	return b.String()
-}
-
-// whole rounds a number that is not negative, and groups its digits.
-func whole(x float64) string {
-	s := strconv.FormatFloat(x, 'f', 0, 64)
-	for i := len(s) - 3; i > 0; i -= 3 {
-		s = s[:i] + "," + s[i:]
-	}
-	return s
-}
-
-func tenths(x float64) string { return strconv.FormatFloat(x, 'f', 1, 64) }
-
-func count(n int, noun string) string {
-	if n != 1 {
-		noun += "s"
-	}
-	return fmt.Sprintf("%d %s", n, noun)
-}
-
-func median(values []float64) float64 {
-	sorted := slices.Sorted(slices.Values(values))
-	return (sorted[(len(sorted)-1)/2] + sorted[len(sorted)/2]) / 2
-}
-
-func medianOf[T any](samples []T, value func(T) float64) float64 {
-	values := make([]float64, len(samples))
-	for i, s := range samples {
-		values[i] = value(s)
-	}
-	return median(values)
 }

@@ -8,7 +8,7 @@ import (
 	"net"
 )
 
-// As much of the NBD protocol as reader and client need.
+// As much of the NBD protocol as this program's own clients need.
 const (
 	greetingSize     = 18
 	exportInfoSize   = 10
