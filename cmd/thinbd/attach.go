@@ -46,7 +46,7 @@ connected to again.
 
 If a keeper has died, run the same command again: it adopts the device, even a mounted one.`,
 		Example: `  thinbd attach disk.img
-  mount "$(thinbd attach pool.img db@monday)" /mnt
+  mount "$(thinbd attach pool.img db)" /mnt
   thinbd attach nbds://server/db --tls-certificates pki --device /dev/nbd3`,
 		Args: func(_ *cobra.Command, args []string) error {
 			switch {
