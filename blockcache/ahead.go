@@ -31,10 +31,6 @@ func (c *Cache) ReadAhead(key Key) {
 	})
 }
 
-// AwaitReadAhead returns once the reads that ReadAhead has started are over.
-// ReadAhead must not be called meanwhile.
-func (c *Cache) AwaitReadAhead() { c.readingAhead.Wait() }
-
 // admitAhead is admit for a page that nobody has asked for yet. Even one that
 // Ghost knows must wait for its first use to earn a place in Main.
 func (p *policy) admitAhead(key Key) entryID {

@@ -8,7 +8,7 @@ import (
 func (f fixture) readAhead(first Key, n int) {
 	for i := range Key(n) {
 		f.ReadAhead(first + i)
-		f.AwaitReadAhead()
+		f.readingAhead.Wait()
 	}
 }
 

@@ -87,7 +87,7 @@ func (c *Cache) mapArrays(o Options) error {
 // Close frees the cache's memory without writing anything. Neither the cache
 // nor its pages may be in use, and only Stats and Close may be called later.
 func (c *Cache) Close() error {
-	c.AwaitReadAhead()
+	c.readingAhead.Wait()
 	c.statsMu.Lock()
 	defer c.statsMu.Unlock()
 	return errors.Join(c.policy.close(), c.frames.Close(), c.pages.Close())

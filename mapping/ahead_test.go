@@ -1,8 +1,13 @@
 package mapping
 
-import "testing"
+import (
+	"testing"
+	"testing/synctest"
+)
 
-func TestOnlyAWalkInOrderReadsAhead(t *testing.T) {
+func TestOnlyAWalkInOrderReadsAhead(t *testing.T) { synctest.Test(t, onlyAWalkInOrderReadsAhead) }
+
+func onlyAWalkInOrderReadsAhead(t *testing.T) {
 	const extents = 4000
 	r := newRig(t, 16)
 	for i := range extents {
@@ -16,7 +21,7 @@ func TestOnlyAWalkInOrderReadsAhead(t *testing.T) {
 			if err != nil || m.PBN != PBN(1<<20+at) {
 				t.Fatalf("Lookup(%d) = %+v, %v", at, m, err)
 			}
-			r.forest.cache.AwaitReadAhead()
+			synctest.Wait() // for any read ahead
 		}
 		stats := r.forest.cache.Stats()
 		return stats.Misses[Leaves], stats.ReadAheads

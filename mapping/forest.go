@@ -24,9 +24,6 @@ type Options struct {
 	// MakeRoom, if set, is called when the store has answered a change with
 	// [ErrNoRoom]. The tree holds nothing meanwhile, and tries again unless it fails.
 	MakeRoom func(Change) error
-	// LeafExtents, if it is 8 or more, is the most extents in a leaf. That makes a
-	// small tree behave like a large one.
-	LeafExtents int
 	// OnLeaf, if set, hears of each [LeafAccess].
 	OnLeaf func(LeafAccess)
 }
@@ -53,12 +50,16 @@ type Forest struct {
 	changed    []*Tree // since the last Freeze
 }
 
+// leafLimiter is a Store that limits the extents in a leaf, to 8 or more. Tests
+// and benchmarks use one to make a small tree behave like a large one.
+type leafLimiter interface{ LeafExtents() int }
+
 // NewForest returns a forest with no tree.
 func NewForest(o Options) *Forest {
 	f := &Forest{cache: o.Cache, store: o.Store, makeRoom: o.MakeRoom, onLeaf: o.OnLeaf, lastPageID: o.LastPageID}
 	f.leafFanout, f.innerFanout = maxPacked, maxChildren
-	if o.LeafExtents >= 8 {
-		f.leafFanout = min(o.LeafExtents, maxPacked)
+	if limiter, ok := o.Store.(leafLimiter); ok {
+		f.leafFanout = min(f.leafFanout, limiter.LeafExtents())
 	}
 	return f
 }

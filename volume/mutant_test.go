@@ -46,7 +46,7 @@ var switches = []struct{ file, after, insert string }{
 	{"volume/admin.go", "entries ...*catalog.Entry) (p paused) {", `if without("pause of writes") { defer func() { p.resume(); p = append(p[:0:0], p...); for i := range p { p[i].claim = p[i].disk.ranges.lock(span{}, mode) } }() }`},
 	{"mapping/sharing.go", "func (t *Tree) letGo(m Mapping) {", `if without("keeping of a shared block that is trimmed") { m.Birth = t.head.Since }`},
 	{"mapping/cow.go", "func (o *op) copy(s *step) error {", `if without("copy of a shared page") { o.move(s); return nil }`},
-	{"mapping/forest.go", "f.leafFanout, f.innerFanout = maxPacked, maxChildren", `if without("wide pages") { o.LeafExtents, f.innerFanout = 16, 16 }`},
+	{"mapping/forest.go", "f.leafFanout, f.innerFanout = maxPacked, maxChildren", `if without("wide pages") { f.leafFanout, f.innerFanout = 16, 16 }`},
 	{"internal/catalog/exclusive.go", "n, held := x.holdsData(x.others, e)", `if without("keeping of what an heir holds") && x.budget > 0 { held = false }`},
 	{"internal/catalog/exclusive.go", "x.reached = mapping.MaxLBN", `if without("wide pages") { x.budget = min(x.budget, 3*pageWork+5) }`},
 }

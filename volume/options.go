@@ -9,6 +9,7 @@ import (
 
 	"github.com/thinbd/thinbd/flusher"
 	"github.com/thinbd/thinbd/internal/store"
+	"github.com/thinbd/thinbd/mapping"
 )
 
 const (
@@ -66,7 +67,9 @@ type Options struct {
 	// through the data cache. Like OnLeafAccess, it must neither wait nor use the volume.
 	OnDataRead func(first uint64, blocks int)
 
-	leafExtents int // as in package mapping, for tests
+	// leafExtents, unless it is 0, is the most extents in a leaf. It is for tests,
+	// and internal/testing/hollow sets it by its name.
+	leafExtents int
 }
 
 // DefaultOptions returns a cache of 64 MiB that may grow to the machine's
@@ -101,3 +104,19 @@ func (o Options) Validate() error {
 func (o Options) flusher() flusher.Options {
 	return flusher.Options{Age: o.DirtyAge, Low: o.DirtyLow, High: o.DirtyHigh}
 }
+
+// treeStore returns s as the maps should see it.
+func (o Options) treeStore(s *store.Store) mapping.Store {
+	if o.leafExtents == 0 {
+		return s
+	}
+	return leafLimiter{s, o.leafExtents}
+}
+
+// leafLimiter passes Options.leafExtents to package mapping, which finds the method by its name.
+type leafLimiter struct {
+	*store.Store
+	extents int
+}
+
+func (l leafLimiter) LeafExtents() int { return l.extents }

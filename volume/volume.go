@@ -130,8 +130,7 @@ func (v *Volume) open(dev backing.Device, site store.Site) (err error) {
 		return err
 	}
 	v.forest = mapping.NewForest(mapping.Options{
-		Cache: v.cache, Store: v.store, LastPageID: found.LastPageID, MakeRoom: v.makeRoom, OnLeaf: v.opts.leafObserver(),
-		LeafExtents: v.opts.leafExtents,
+		Cache: v.cache, Store: v.opts.treeStore(v.store), LastPageID: found.LastPageID, MakeRoom: v.makeRoom, OnLeaf: v.opts.leafObserver(),
 	})
 	if v.catalog, err = catalog.Load(v.forest, v.store.TakeCatalog(), found); err != nil {
 		return err

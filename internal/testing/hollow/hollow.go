@@ -51,12 +51,7 @@ func SmallLeaves(options volume.Options) volume.Options {
 	return options
 }
 
-// Create makes a volume of that size at path, and opens it hollow.
-func Create(path string, size int64) (*volume.Volume, error) {
-	return CreateWith(path, size, volume.DefaultOptions())
-}
-
-// CreateWith is Create with other options.
+// CreateWith makes a volume at path with one disk of that size, and opens it hollow.
 func CreateWith(path string, size int64, options volume.Options) (*volume.Volume, error) {
 	if err := volume.Create(path, volume.CreateOptions{Size: size}); err != nil {
 		return nil, err
