@@ -1,8 +1,10 @@
 package volume
 
 import (
+	"bytes"
 	"encoding/binary"
 	"errors"
+	"io"
 	"slices"
 	"strings"
 	"syscall"
@@ -85,6 +87,44 @@ func TestADamagedDiskIsNamedAndCanBeDeleted(t *testing.T) {
 				mustBeSound(t, r.disk) // with no leak
 			})
 		}
+	}
+}
+
+// The server is killed with changes in its log for the one leaf of the receive's draft.
+func TestDamageToAnUnfinishedReceiveCostsNothing(t *testing.T) {
+	source := newRig(t, simdisk.Options{}, terabyte)
+	source.put(filled(1, 6*streamPiece), 0)
+	stream := sent(t, source.Volume, DefaultDisk, "")
+	third := len(stream) / 3
+
+	r := newRig(t, simdisk.Options{}, terabyte)
+	r.scatter(DefaultDisk, 10, 2)
+	var leaf store.PBN
+	checkpoint := func() {
+		must(t, r.checkpointNow())
+		leaf = r.catalog.Drafts()[0].Tree.Root().PBN
+	}
+	crash := func() {
+		r.scatter(DefaultDisk, 20, 3)
+		must(t, r.Sync())
+		r.disk.Kill()
+	}
+	if _, err := r.Receive(t.Context(), io.MultiReader(
+		bytes.NewReader(stream[:third]),
+		&reading{checkpoint, bytes.NewReader(stream[third : 2*third])},
+		&reading{crash, bytes.NewReader(stream[2*third:])},
+	), "copy"); err == nil || leaf == 0 {
+		t.Fatalf("the receive gave %v, with its leaf at block %d", err, leaf)
+	}
+	r.kill()
+	r.disk.Edit(leaf, func(b []byte) { b[100] ^= 1 })
+
+	r.open()
+	r.expectScattered(DefaultDisk, 20, 3)
+	must(t, r.FinishDeletes(t.Context()))
+	r.reopen()
+	if st := r.Stats(); st.Disks != 1 || st.DataBytes != 20*blockSize {
+		t.Errorf("it is left with %d disks and %d bytes of data", st.Disks, st.DataBytes)
 	}
 }
 

@@ -125,7 +125,7 @@ func (v *Volume) redo(slot store.Slot, e mapping.Extent) (mapping.Blocks, error)
 			v.unrecovered = cmp.Or(v.unrecovered, err)
 			rest = rest.After(min(mapping.Blocks(page.End-rest.LBN), rest.Len))
 		} else if err != nil {
-			return e.Len - rest.Len, fmt.Errorf("disk %s: %w", cmp.Or(s.entry.Name, "of an unfinished receive or import"), s.explain(err))
+			return e.Len - rest.Len, fmt.Errorf("disk %s: %w", s.entry.Name, s.explain(err))
 		}
 	}
 	return e.Len, nil

@@ -29,7 +29,7 @@ func (c *Catalog) Draft(source *Entry, size int64, gen mapping.Generation) *Entr
 func (c *Catalog) Drafts() []*Entry {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	return slices.DeleteFunc(slices.Clone(c.entries), func(e *Entry) bool { return e == nil || e.Kind != store.Disk || e.Name != "" })
+	return slices.DeleteFunc(slices.Clone(c.entries), func(e *Entry) bool { return e == nil || !e.IsDraft() })
 }
 
 // Publication is what a draft becomes.

@@ -67,7 +67,7 @@ func (c *Catalog) link(e *Entry, r *store.Record, lossy bool) string {
 		return ""
 	}
 	switch {
-	case e.Kind == store.Disk && e.Name == "": // a draft
+	case e.IsDraft():
 	case checkPart(e.Name) != "":
 		return fmt.Sprintf("it has the name %q", e.Name)
 	case e.Kind == store.Disk && c.disks[e.Name] == nil:

@@ -58,7 +58,11 @@ type Label struct {
 	Rollbacks uint64
 }
 
-// defaultRecord describes the one disk of a new volume, or of one in format 1.
+// IsDraft reports whether this is a disk with no name, which a receive or a send
+// uses while it runs. A draft does not outlive the open that made it.
+func (l *Label) IsDraft() bool { return l.Kind == Disk && l.Name == "" }
+
+// defaultRecord describes the disk that a volume is made with, or that it had in format 1.
 func defaultRecord(id [16]byte, size int64) Record {
 	return Record{Label: Label{Kind: Disk, Name: DefaultDisk, ID: id, Size: size}, Base: NoSlot, Owner: NoSlot}
 }

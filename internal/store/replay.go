@@ -34,7 +34,7 @@ func (s *Store) takeRecord(r record) bool {
 		if int(slot) >= len(s.found.Catalog) || s.found.Catalog[slot].Kind != Disk {
 			return s.found.CatalogErr != nil // it may be for a disk that is lost
 		}
-		return s.takeChange(r.Extent)
+		return s.takeChange(r.Extent, s.found.Catalog[slot].IsDraft())
 	}
 	return false
 }
@@ -57,14 +57,18 @@ func (s *Store) takeReserve(r Run) bool {
 	return true
 }
 
-func (s *Store) takeChange(e Extent) bool {
+// takeChange only verifies the change of a draft, which recovery is going to delete.
+// Its new blocks so stay free, and damage to its map cannot stop the replay.
+func (s *Store) takeChange(e Extent, ofDraft bool) bool {
 	if !e.Hole() {
 		if !s.mayLog(RunOf(e)) {
 			return false
 		}
 		s.replay.named.add(RunOf(e))
 	}
-	s.replay.changes = append(s.replay.changes, e)
+	if !ofDraft {
+		s.replay.changes = append(s.replay.changes, e)
+	}
 	return true
 }
 
