@@ -104,6 +104,34 @@ func TestNoPoolOutlivesAClose(t *testing.T) {
 	}
 }
 
+// The writes are too long to draw on the pool.
+func TestThePoolGivesWayWhenSpaceRunsOut(t *testing.T) {
+	const room, piece = 80 << 20, 32 * blockSize
+	for name, c := range map[string]struct{ capacity, quota int64 }{"at capacity": {room, 0}, "full host": {0, room}} {
+		t.Run(name, func(t *testing.T) {
+			synctest.Test(t, func(t *testing.T) { // so that the pool is never idle
+				r := newRig(t, simdisk.Options{}, store.Layout{Size: 1 << 40, Capacity: c.capacity})
+				r.disk.SetQuota(c.quota)
+				off := int64(0)
+				for ; off < 50*blockSize; off += blockSize {
+					r.put(filled(1, blockSize), off)
+					must(t, r.Sync())
+				}
+				if !r.store.Backlog().Pooled {
+					t.Fatal("there is no pool")
+				}
+				var err error
+				for ; err == nil; off += piece {
+					_, err = r.WriteAt(filled(2, piece), off)
+				}
+				if b := r.store.Backlog(); !store.IsNoSpace(err) || b.Pooled || b.Used < room-2*piece {
+					t.Errorf("a write gave %v, with %+v", err, b)
+				}
+			})
+		})
+	}
+}
+
 func TestThePoolIsCountedAndGoesBackWhenIdle(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		r := newRig(t, simdisk.Options{}, terabyte)

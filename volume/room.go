@@ -15,10 +15,7 @@ const spaceRounds = 2
 // take another change.
 func (v *Volume) makeRoom(c mapping.Change) error {
 	err := v.store.MakeRoom(c)
-	if v.recovered && store.IsNoSpace(err) {
-		v.store.ShedPool(false)
-		err = v.store.MakeRoom(c)
-	} else if store.IsNoSpace(err) {
+	if !v.recovered && store.IsNoSpace(err) {
 		// A crash, or the loss of the space map, leaves free blocks that the host still holds.
 		v.sweep(context.Background())
 		err = v.store.MakeRoom(c)
@@ -43,9 +40,6 @@ func (v *Volume) allocateReserve() error {
 // try. Space that trims have freed is never a reason for ENOSPC, even if the
 // upkeep has not come round to it. The caller's rounds starts at 0.
 func (v *Volume) seekSpace(err error, rounds *int) bool {
-	if store.IsNoSpace(err) {
-		v.store.ShedPool(false)
-	}
 	switch {
 	case errors.Is(err, store.ErrNoRoom):
 		return v.checkpointIf(func(b store.Backlog) bool { return b.Crowded }) == nil

@@ -72,7 +72,7 @@ func (v *Volume) maintain(ctx context.Context, untidy chan<- struct{}) error {
 			_ = v.checkpointIf(func(b store.Backlog) bool { return b.Retired })
 		case <-pooled:
 			pooled = nil
-			v.store.ShedPool(true)
+			v.store.ShedIdlePool()
 		case <-aged:
 			aged = nil
 			_ = v.checkpointIf(func(b store.Backlog) bool { return b.Surplus })

@@ -6,7 +6,7 @@ type Backlog struct {
 	Crowded  bool // the log or the page budget is half used: checkpoint now
 	Retired  bool // a checkpoint would release retired blocks
 	Surplus  bool // checkpoints would release unneeded metadata blocks
-	Pooled   bool // blocks are kept ready for flushed writes: ShedPool
+	Pooled   bool // blocks are kept ready for flushed writes: ShedIdlePool
 	Untidy   bool // the host may hold space that is not needed: Sweep
 
 	// Used and Capacity are as in Stats. Wake tells of each percent that Used gains.

@@ -34,6 +34,7 @@ func (s *Store) noteWrite(err error) {
 	defer s.mu.Unlock()
 	s.frugal = frugalBlocks
 	s.space.closeWindows(everything)
+	s.shedPool()
 }
 
 // reuse takes up to n free blocks that the host holds, and so cannot refuse. If

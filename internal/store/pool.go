@@ -20,7 +20,7 @@ type pool struct {
 	runs    []Run
 	streak  int
 	filling bool
-	drawn   bool // since ShedPool last looked
+	drawn   bool // since ShedIdlePool last looked
 }
 
 func (p *pool) size() (n Blocks) {
@@ -88,17 +88,18 @@ func (s *Store) fillPool() {
 	s.notify()
 }
 
-// ShedPool frees the pool, or with onlyIdle, does so if nothing has drawn on it since the last call.
-func (s *Store) ShedPool(onlyIdle bool) {
+// ShedIdlePool frees the pool if nothing has drawn on it since the last call.
+func (s *Store) ShedIdlePool() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if !onlyIdle || !s.pool.drawn {
+	if !s.pool.drawn {
 		s.shedPool()
 	}
 	s.pool.drawn = false
 }
 
-// shedPool is for a caller that holds s.mu.
+// shedPool frees the pool. The store does so whenever it or its host refuses a
+// block, so that the next try can have these. The caller holds s.mu.
 func (s *Store) shedPool() {
 	for _, r := range s.pool.runs {
 		s.space.release(r)

@@ -17,7 +17,9 @@ const pieceBlocks PBN = 1024 // 4 MiB
 // its blocks whole. The error is worth no more than a warning, and the next
 // open tries again.
 func (s *Store) Reclaim() error {
-	s.ShedPool(false)
+	s.mu.Lock()
+	s.shedPool()
+	s.mu.Unlock()
 	return cmp.Or(s.reclaim(func() bool { return false }), s.shorten(1))
 }
 

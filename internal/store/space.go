@@ -150,10 +150,11 @@ func (s *Store) Allocate(disk Slot, lbn LBN, n Blocks) (Extent, error) {
 // handOut readies the blocks that the allocator has just taken for a write. The
 // caller holds s.mu, which handOut may let go of meanwhile.
 func (s *Store) handOut(r Run) error {
-	switch {
-	case r.Len == 0 && len(s.space.retired)+len(s.space.releasing) > 0:
-		return fmt.Errorf("%w, and %w", s.space.errFull(), ErrReleasing)
-	case r.Len == 0:
+	if r.Len == 0 {
+		s.shedPool()
+		if len(s.space.retired)+len(s.space.releasing) > 0 {
+			return fmt.Errorf("%w, and %w", s.space.errFull(), ErrReleasing)
+		}
 		return s.space.errFull()
 	}
 	s.space.unpunched.remove(r)
