@@ -14,20 +14,23 @@ const none entryID = 0
 // is neither live nor pinned is free.
 const (
 	onePin  uint32 = 1
-	pinMask uint32 = 1<<20 - 1
+	pinMask uint32 = 1<<pinBits - 1
+	pinBits        = 20
+)
 
-	ahead   uint32 = 1 << (18 + iota) // read ahead, and not asked for since
-	live                              // the table maps the entry's key to it
-	inSmall                           // in Small, not in Main
-	ref                               // the paper's Ref bit
-	loading                           // the paper's "Doing I/O": not read yet
-	dirty                             // on the dirty list
-	changed                           // changed since write-back last copied it
-	writing                           // a write-back is in flight
-	used                              // hit, changed or known to Ghost since it was read
-	listed                            // among Main's free entries
-	leaving                           // a shrink is waiting for its pins to go, so take no new one
-	popular                           // lanes may hold pins on it that the count leaves out
+const (
+	ahead   uint32 = 1 << (pinBits + iota) // read ahead, and not asked for since
+	live                                   // the table maps the entry's key to it
+	inSmall                                // in Small, not in Main
+	ref                                    // the paper's Ref bit
+	loading                                // the paper's "Doing I/O": not read yet
+	dirty                                  // on the dirty list
+	changed                                // changed since write-back last copied it
+	writing                                // a write-back is in flight
+	used                                   // hit, changed or known to Ghost since it was read
+	listed                                 // among Main's free entries
+	leaving                                // a shrink is waiting for its pins to go, so take no new one
+	popular                                // lanes may hold pins on it that the count leaves out
 )
 
 // entry is what the table and the policy know of a page.

@@ -208,10 +208,6 @@ func (c *dataCache) observe(p []byte, off int64) {
 
 func keyAt(off int64) blockcache.Key { return blockcache.Key(off / blockSize) }
 
-func inFirstBlock(p []byte, off int64) int { return min(len(p), blockSize-int(off%blockSize)) }
-
-func wholeBlocks(p []byte, off int64) bool { return (off|int64(len(p)))%blockSize == 0 }
-
 // dataPages is the store's data as a blockcache would read and write it. The data
 // cache does its own I/O, so that one call can cover many blocks.
 type dataPages struct{ store *store.Store }

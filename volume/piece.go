@@ -14,6 +14,12 @@ func pieceOf(m mapping.Mapping, off, length int64) piece {
 	return piece{length: min(length, m.End().Offset()-off), at: m.PBN.Offset() + off%blockSize, hole: m.Hole(), birth: m.Birth}
 }
 
+// inFirstBlock returns how much of p, which lies at off, is in its first block.
+func inFirstBlock(p []byte, off int64) int { return min(len(p), blockSize-int(off%blockSize)) }
+
+// wholeBlocks reports whether p, which lies at off, starts and ends between blocks.
+func wholeBlocks(p []byte, off int64) bool { return (off|int64(len(p)))%blockSize == 0 }
+
 // needsBlocks reports whether a write to pc must go to new blocks. A snapshot or
 // another disk may have the ones that it has. The caller has locked them to write.
 func (s *diskState) needsBlocks(pc piece) bool { return pc.hole || pc.birth < s.since }

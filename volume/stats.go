@@ -2,6 +2,7 @@ package volume
 
 import (
 	"cmp"
+
 	"github.com/thinbd/thinbd/blockcache"
 	"github.com/thinbd/thinbd/flusher"
 	"github.com/thinbd/thinbd/mapping"

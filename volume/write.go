@@ -40,7 +40,7 @@ func (d *Disk) TryWriteAt(p []byte, off int64) bool {
 // returns its first piece. For any other the claim is nil.
 func (d *Disk) tryLockToWrite(p []byte, off int64) (*claim, piece) {
 	v, length := d.volume, int64(len(p))
-	if v.opts.Direct || d.refusal != nil || (off|length)%blockSize != 0 || length == 0 {
+	if v.opts.Direct || d.refusal != nil || !wholeBlocks(p, off) || length == 0 {
 		return nil, piece{}
 	}
 	c := d.tryLock(off, length, exclusive)
@@ -119,7 +119,7 @@ func (d *Disk) writeThin(pc piece, p []byte, off int64) error {
 // leadingRun returns how much of p, which lies at off, is all zeros in each of
 // its blocks or in none of them, and which.
 func leadingRun(p []byte, off int64) (n int, zeros bool) {
-	n = min(len(p), blockSize-int(off%blockSize))
+	n = inFirstBlock(p, off)
 	zeros = aligned.IsZero(p[:n])
 	for n < len(p) && aligned.IsZero(p[n:min(n+blockSize, len(p))]) == zeros {
 		n = min(n+blockSize, len(p))
@@ -130,10 +130,9 @@ func leadingRun(p []byte, off int64) (n int, zeros bool) {
 // fill stores p in new blocks, in place of the hole or the shared extent pc.
 func (d *Disk) fill(pc piece, p []byte, off int64) error {
 	for len(p) > 0 {
-		var n int
 		var err error
-		if skip := int(off % blockSize); skip > 0 || len(p) < blockSize {
-			n = min(len(p), blockSize-skip)
+		n := inFirstBlock(p, off)
+		if n < blockSize {
 			err = d.fillPartial(pc, p[:n], off)
 		} else {
 			n = len(p) - len(p)%blockSize
