@@ -15,8 +15,8 @@ import (
 )
 
 // folioSize is the longest buffered write. Linux sizes the folios of its cache
-// by the write that fills them, and a later write of one block then costs time
-// by the size of its folio.
+// by the write that fills them, and a later write of one block then takes time
+// in proportion to the size of its folio.
 const folioSize = 128 << 10
 
 // FileOptions say how to open a file or block device.

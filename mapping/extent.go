@@ -2,7 +2,7 @@ package mapping
 
 import "github.com/thinbd/thinbd/backing"
 
-// LBN numbers a block of the disk.
+// LBN numbers a block of a disk.
 type LBN uint64
 
 // PBN numbers a block of the volume.
@@ -11,7 +11,7 @@ type PBN uint64
 // Blocks is a length in blocks.
 type Blocks uint64
 
-// MaxLBN bounds the disk, at 1 PiB: every block of it has a lower number.
+// MaxLBN bounds a disk, at 1 PiB: every block of it has a lower number.
 const MaxLBN LBN = 1 << 50 / backing.BlockSize
 
 // Offset returns where the block starts on the disk, in bytes.
@@ -23,7 +23,7 @@ func (p PBN) Offset() int64 { return int64(p) * backing.BlockSize }
 // Bytes returns the length in bytes.
 func (n Blocks) Bytes() int64 { return int64(n) * backing.BlockSize }
 
-// Extent maps Len blocks of the disk to as many of the volume. With a PBN of 0
+// Extent maps Len blocks of a disk to as many of the volume. With a PBN of 0
 // it describes a hole.
 type Extent struct {
 	LBN LBN

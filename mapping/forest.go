@@ -84,8 +84,8 @@ type Cut struct {
 	LastPageID uint64
 }
 
-// Freeze calls cut between changes. Cut advances the store's generation, which
-// keeps the pages under each tree's present root as they are.
+// Freeze calls cut while no tree is changing. That function advances the store's
+// generation, which keeps the pages under each tree's present root as they are.
 func (f *Forest) Freeze(cut func(Cut) error) error {
 	f.gate.Lock()
 	defer f.gate.Unlock()

@@ -40,8 +40,9 @@ func (t *Tree) TryLookup(lbn LBN, n Blocks) (Mapping, bool) {
 	return one[0], ok
 }
 
-// TryLookupMany is TryLookup that goes on to the extents and holes that follow, as
-// far as their leaf and into reach. It returns how many it has put there, and 0 for false.
+// TryLookupMany is TryLookup that goes on to the extents and holes that follow, until
+// the n blocks, their leaf or the slice into ends. It returns how many it has stored,
+// which is 0 where TryLookup would return false.
 func (t *Tree) TryLookupMany(into []Mapping, lbn LBN, n Blocks) (found int) {
 	t.mu.RLock()
 	defer t.mu.RUnlock()

@@ -2,7 +2,7 @@ package volume
 
 import "github.com/thinbd/thinbd/mapping"
 
-// LeafAccess is a use of a leaf of the map that the cache counts as a hit or a
+// LeafAccess is a use of a leaf of a map that the cache counts as a hit or a
 // miss of class [LeafPages]. Only a miss whose read fails has none, as it yields no ID.
 type LeafAccess struct {
 	// Page is the leaf's ID. IDs count from 1, stay with a page when it moves to

@@ -33,6 +33,9 @@ type pages struct {
 	volume *Volume
 }
 
+// Bounds has no upper end while a removal is half done. A leaf of that map may
+// still list blocks that have been freed, beyond where the volume now ends, and
+// the cache cannot tell which map a page belongs to.
 func (p pages) Bounds() (start, end mapping.PBN) {
 	if start, end = p.Store.Bounds(); p.volume.catalog.HalfFreed() {
 		end = store.MaxPBN

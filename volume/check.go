@@ -55,9 +55,9 @@ func (r Report) Damaged() bool {
 }
 
 // Check verifies the volume at path as recovery would leave it: checksums, the
-// catalog, the order of each tree, what it shares and its counts, that no other block
-// has two owners, and free space against the maps. It never writes. Damage is reported in the Report; the error says why
-// the check could not be made.
+// catalog, the order of each map, what it shares and its counts, that no unshared
+// block has two owners, and free space against the maps. It never writes. Damage
+// is reported in the Report; the error says why the check could not be made.
 func Check(ctx context.Context, path string, opts CheckOptions) (Report, error) {
 	file, err := backing.OpenFile(path, backing.FileOptions{ReadOnly: true})
 	if err != nil {

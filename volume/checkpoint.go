@@ -65,8 +65,9 @@ func (v *Volume) finalCheckpoint() error {
 	if err := v.mendLeaks(); err != nil {
 		return err
 	}
-	// The rounds free the last trims and the old copies of pages, the reserve
-	// that those pages had swollen, and what of it keeps the file long.
+	// Each checkpoint releases what the one before it retired: first trimmed blocks
+	// and the old copies of pages, then the part of the reserve that those copies
+	// made too large, and last the reserved blocks that keep the file long.
 	for range 4 {
 		if err := v.checkpointIf(releasable); err != nil {
 			return err

@@ -3,8 +3,8 @@ package volume
 import "github.com/thinbd/thinbd/internal/store"
 
 // DefaultDisk names the disk that [Create] makes, and that the methods of a
-// [Volume] mean when they are given no name. If there is no such disk, its size
-// is 0, and the others fail with [ErrNotFound].
+// [Volume] mean when they are given no name. If there is no such disk, Size
+// returns 0, and the other such methods fail with [ErrNotFound].
 const DefaultDisk = store.DefaultDisk
 
 // Size is [Disk.Size] for the default disk.

@@ -21,8 +21,9 @@ type DeleteOptions struct {
 }
 
 // Delete deletes disks and snapshots, all of them or none, and returns how many
-// bytes of data that has freed. What others depend on loses only its name. It
-// needs no free space, and takes time by what it frees.
+// bytes of data that has freed. One that several others descend from loses only its
+// name, and keeps its data for them; see [Volume.HeldBytes]. Delete needs no free
+// space, and takes time in proportion to what it frees.
 //
 // Once the names are gone, the freeing goes on even if ctx ends, and after a
 // crash or Close it resumes with the next Open.

@@ -21,8 +21,8 @@ type Difference struct {
 
 // Diff yields the parts within the given bytes of d that have been written or
 // trimmed on either side since d and from parted, in order and exact to 4 KiB. It takes
-// time by their number. Writes that are under way meanwhile may or may not count.
-// An error ends the sequence.
+// time in proportion to their number. Writes that are under way meanwhile may or
+// may not count. An error ends the sequence.
 func (d *Disk) Diff(from *Disk, off, length int64) iter.Seq2[Difference, error] {
 	return func(yield func(Difference, error) bool) {
 		err := cmp.Or(d.checkRange(off, length, syscall.EINVAL), d.checkRelated(from))
@@ -88,7 +88,7 @@ func (d *Disk) compare(from *Disk, s span, found []mapping.Extent) (_ []mapping.
 		return nil, 0, err
 	}
 	defer v.leave()
-	// Only its holder locks several disks, so they need no order.
+	// Only the holder of adminMu locks several disks, so their locks need no order.
 	v.adminMu.Lock()
 	defer v.adminMu.Unlock()
 	defer v.lockWhole(shared, d.entry, sides[len(sides)-1].entry).resume()

@@ -187,7 +187,7 @@ func (d *Disk) usable() error {
 	case d.closed.Load():
 		return os.ErrClosed
 	case d.gone.Load():
-		return errNoDisk // any other has no client when it goes
+		return errNoDisk // only the default disk can be used without being open, and so be deleted under a caller
 	}
 	return nil
 }

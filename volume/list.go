@@ -104,8 +104,9 @@ func (v *Volume) HeldBytes(ctx context.Context) (int64, error) {
 	return held.Bytes(), err
 }
 
-// forecast passes use the family as it was when choose ran. Use may take long,
-// and holds up only rollbacks, the freeing of deleted space, and other forecasts.
+// forecast calls choose while the catalog stands still, and then use with a copy of
+// the catalog from that instant. Use may take long. It holds up only rollbacks, the
+// end of a receive, the freeing of deleted space, and other forecasts.
 func (v *Volume) forecast(choose func() error, use func(*catalog.Forecast) error) error {
 	if err := v.enter(); err != nil {
 		return err

@@ -33,11 +33,11 @@ type Options struct {
 	// that stops a second writer, as it always does on a block device, and so does
 	// every later open. A volume with a mark is always opened as with Direct.
 	Shared bool
-	// Cancel, once closed, stops an [Open] that has yet to take the mark, which
-	// then fails with context.Canceled. It has no effect on an open volume.
+	// Cancel, once closed, makes an [Open] that has yet to take the mark fail
+	// with context.Canceled. It has no effect on an open volume.
 	Cancel <-chan struct{}
-	// DetectZeroes has a write of zeros free the blocks that it covers, as
-	// [Volume.Zero] does, even those from [Volume.Provision].
+	// DetectZeroes makes a write of zeros free the blocks that it covers, as
+	// [Disk.Zero] does, even those from [Disk.Provision].
 	DetectZeroes bool
 	// CacheSize is the bytes of map pages to cache. CacheMax is the most that
 	// it may grow to; the difference costs address space and no memory.
@@ -59,7 +59,7 @@ type Options struct {
 	SharedDir string
 	// Logger hears of recovery, damage and failures. Its zero value is silent.
 	Logger zerolog.Logger
-	// OnLeafAccess, if not nil, hears of each access to a leaf of the map, from
+	// OnLeafAccess, if not nil, hears of each access to a leaf of any map, from
 	// recovery on. Requests call it side by side and with the map locked, so it
 	// must neither wait nor use the volume.
 	OnLeafAccess func(LeafAccess)

@@ -24,7 +24,7 @@ const (
 	exclusive lockMode = true
 )
 
-// rangeLock locks spans of the disk, in the order of asking. A request holds
+// rangeLock locks spans of blocks, in the order of asking. A request holds
 // its span from its first lookup to its last I/O. So two writes cannot both
 // find the same hole, and a block cannot be freed under a request that uses it.
 //

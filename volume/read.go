@@ -8,7 +8,7 @@ import (
 	"github.com/thinbd/thinbd/internal/base/aio"
 )
 
-// fewRuns is from how many reads on it is cheaper to make them together, which takes two system calls.
+// fewRuns is the least number of reads that are cheaper to make together, which takes two system calls.
 const fewRuns = 4
 
 // ReadAt implements io.ReaderAt.

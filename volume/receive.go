@@ -77,7 +77,7 @@ func (v *Volume) Receive(ctx context.Context, r io.Reader, disk string) (Receive
 	return result, nil
 }
 
-// syncEvery is after how much data a receive starts a sync.
+// syncEvery is how many bytes a receive writes between two syncs.
 const syncEvery = 32 << 20
 
 // receipt is one call of Receive.

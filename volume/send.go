@@ -44,7 +44,7 @@ func (v *Volume) Send(ctx context.Context, w io.Writer, name, since string) (err
 
 	if e := source.entry; e.Kind == store.Snapshot {
 		header.To, trailer.ToID, trailer.Created = e.Name, e.ID, e.Created
-	} else if !source.ReadOnly() && v.store.Err() == nil { // or nobody can change it
+	} else if !source.ReadOnly() && v.store.Err() == nil { // otherwise nobody can change it
 		if source, err = v.newDraft(source, blockSize); err != nil {
 			return fmt.Errorf("hold %s still, which is needless for a snapshot, or while the volume is not served: %w", name, err)
 		}

@@ -77,9 +77,9 @@ func (f *sharedFile) open(size int) ([]byte, error) {
 	// A command that root runs must not shut out a service's user, whose folder it is.
 	var dir unix.Stat_t
 	if os.Geteuid() == 0 && unix.Stat(filepath.Dir(f.path), &dir) == nil {
-		_ = file.Chown(int(dir.Uid), int(dir.Gid)) // or that service says that it is unprotected
+		_ = file.Chown(int(dir.Uid), int(dir.Gid)) // if this fails, that service reports itself unprotected
 	}
-	// With a hole left in it, a full file system would end the process at some store.
+	// If the file had a hole and its file system filled up, a write to the memory would raise SIGBUS.
 	if err = unix.Fallocate(int(file.Fd()), 0, 0, int64(size)); err == nil {
 		f.mem, err = unix.Mmap(int(file.Fd()), 0, size, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
 	}

@@ -68,7 +68,7 @@ func (d *Disk) writeFrom(first piece, p []byte, off int64) error {
 	return d.write(p[first.length:], off+first.length, d.writeThin)
 }
 
-// write has put store p, piece by piece. The caller has locked its blocks.
+// write cuts p into pieces, and calls put to store each. The caller has locked its blocks.
 func (d *Disk) write(p []byte, off int64, put func(piece, []byte, int64) error) error {
 	for len(p) > 0 {
 		pc, err := d.locate(off, int64(len(p)))
@@ -146,7 +146,8 @@ func (d *Disk) fill(pc piece, p []byte, off int64) error {
 	return nil
 }
 
-// fillPartial pads p with the rest of its block, since the new one may hold a former owner's data.
+// fillPartial writes a whole new block for p, which is a part of one. Otherwise
+// the rest of that block could show a former owner's data.
 func (d *Disk) fillPartial(pc piece, p []byte, off int64) error {
 	chunk := aligned.GetChunk()
 	defer chunk.Release()

@@ -10,8 +10,8 @@ import (
 const maxTogether = 16
 
 // TryWriteEach is TryWriteAt of data[i] at offsets[i] for each i, with the result
-// in done[i]. The writes have no order among themselves. First writes that become
-// neighbours in the volume reach the host in one call.
+// in done[i]. The three slices must be equally long. The writes have no order among
+// themselves. Those that get new blocks next to each other reach the host in one call.
 func (d *Disk) TryWriteEach(data [][]byte, offsets []int64, done []bool) {
 	clear(done)
 	if !d.tryEnter() {

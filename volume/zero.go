@@ -8,8 +8,9 @@ import (
 )
 
 // Zero makes the given bytes read as zeros, and frees every block that it
-// leaves all zeros. It costs time by the extents that it removes, and works on
-// a full volume unless it meets shared blocks. The host gets the space back within seconds.
+// leaves all zeros. It takes time in proportion to the extents that it removes,
+// and works on a full volume unless it meets shared blocks. The host gets the
+// space back within seconds.
 func (d *Disk) Zero(off, length int64) error {
 	return d.change(off, length, syscall.ENOSPC, func() error { return d.zero(off, length) })
 }

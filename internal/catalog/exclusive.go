@@ -31,7 +31,7 @@ type exclusive struct {
 	since  mapping.Generation // what was born before is its base's
 	from   mapping.LBN        // what lies below has been freed
 	others []*holder
-	// budget is after about how many lookups the walk stops, or 0 for never.
+	// budget is about how many lookups the walk may make before it stops, or 0 for no limit.
 	budget int
 	// found receives each run of those blocks.
 	found func(run mapping.Extent, isPage bool)
@@ -48,7 +48,7 @@ var errEnough = errors.New("the walk has gone far enough")
 // walk returns the address below which it has found all. A page counts as
 // lying at its last block, so it is found after everything that it leads to.
 func (x *exclusive) walk(ctx context.Context) (mapping.LBN, error) {
-	sound := true // the page that is left next; otherwise its block may be anybody's
+	sound := true // false if the page that Leave gets next was unreadable, so its block may be anybody's
 	x.reached = mapping.MaxLBN
 	err := x.tree.Walk(mapping.Visitor{
 		Enter: func(p mapping.Page) error {

@@ -10,7 +10,7 @@ import (
 )
 
 // Forecast is a copy of the family, on which removals can be tried out. While it
-// is in use, no other may be, and neither Step nor Rollback may run.
+// is in use, no other may be, and Step, Rollback and Publish must not run.
 //
 // Most of its figures come from two counts that each tree keeps. Removing an
 // entry with no heir frees its Added, and any other frees its heir's Dropped. A
@@ -33,8 +33,8 @@ type kin struct {
 	mapping.Sharing
 }
 
-// Forecast copies the family as it is now. It counts as a change while it does
-// so, which spares it the lock that a cut would wait for.
+// Forecast copies the family as it is now. The caller must let no change run
+// meanwhile. The copy can then do without c.mu, for which a cut would have to wait.
 func (c *Catalog) Forecast() *Forecast {
 	c.mu.Lock()
 	f := c.newForecast()

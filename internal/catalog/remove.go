@@ -97,7 +97,7 @@ func (c *Catalog) Step(retire func(mapping.Extent)) (ended *Job, fault error) {
 	reached, _ := x.walk(context.Background()) // only its context can fail it
 
 	// 2. Free them and note how far that has come, with no cut in between. After
-	// a crash, the removal so goes on from the last checkpoint.
+	// a crash, the removal then goes on from the last checkpoint.
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.halfFreed.Store(reached < mapping.MaxLBN)

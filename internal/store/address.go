@@ -18,13 +18,13 @@ const (
 
 // The store speaks of blocks in the map's terms, and uses nothing else of it.
 type (
-	// LBN numbers a block of the disk.
+	// LBN numbers a block of a disk.
 	LBN = mapping.LBN
 	// PBN numbers a block of the volume.
 	PBN = mapping.PBN
 	// Blocks is a length in blocks.
 	Blocks = mapping.Blocks
-	// Extent maps blocks of the disk to blocks of the volume.
+	// Extent maps blocks of a disk to blocks of the volume.
 	Extent = mapping.Extent
 	// Generation numbers a checkpoint.
 	Generation = mapping.Generation
@@ -72,8 +72,8 @@ func appendRun(runs []Run, r Run) []Run {
 // slotShift is where a slot starts in a diskAddress.
 const slotShift = 40
 
-// diskAddress lays all disks end to end, with gaps between them. The log and the
-// allocator's windows so tell them apart.
+// diskAddress lays all disks end to end, with gaps between them. That is how the
+// log and the allocator's windows tell one disk from another.
 func diskAddress(slot Slot, lbn LBN) LBN { return LBN(slot)<<slotShift | lbn }
 
 func splitAddress(address LBN) (Slot, LBN) {

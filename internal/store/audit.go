@@ -2,7 +2,7 @@ package store
 
 import "slices"
 
-// Audit holds the blocks that the map uses against the store's record of free
+// Audit compares the blocks that the maps use with the store's record of free
 // space. It takes one bit of memory for each block. The store must stay idle.
 type Audit struct {
 	store *Store
@@ -37,7 +37,7 @@ func (s *Store) NewAudit() *Audit {
 	return a
 }
 
-// Use notes that the map uses r, for data or for a page.
+// Use notes that a map uses r, for data or for a page.
 func (a *Audit) Use(r Run) Verdict {
 	s := a.store
 	s.mu.Lock()

@@ -9,7 +9,7 @@ type Backlog struct {
 	Pooled   bool // blocks are kept ready for flushed writes: ShedIdlePool
 	Untidy   bool // the host may hold space that is not needed: Sweep
 
-	// Used and Capacity are as in Stats. Wake tells of each percent that Used gains.
+	// Used and Capacity are as in Stats, but Used leaves out the pool. Wake tells of each percent that Used gains.
 	Used, Capacity int64
 }
 

@@ -8,7 +8,8 @@
 //
 // docs/format.md has the byte layouts. All I/O goes through a [backing.Device].
 // Two blocks after the log are the mark, which keeps out the writers of other
-// hosts; mark.go has its protocol.
+// hosts; mark.go has its protocol. The log's newest records are also kept in
+// shared memory, where they survive the death of the process; see tail.go.
 //
 // # The states of a block
 //
@@ -36,7 +37,7 @@
 //	│       │                                               │              │
 //	└─ Commit                                               Commit ────────┘
 //
-// So a block that a trim or a change of the map lets go of is used again only
+// So a block that a trim or a change of a map lets go of is used again only
 // after a later Cut has been committed. Until then the previous
 // checkpoint, from which a recovery would start, still points to it.
 //

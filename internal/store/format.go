@@ -21,7 +21,7 @@ const (
 
 // Layout is the shape of a new volume, in bytes.
 type Layout struct {
-	Size     int64 // of its one disk; 0 for no disk
+	Size     int64 // of the default disk; 0 for no disk
 	Capacity int64 // the most space to take; 0 for all there is
 	LogSize  int64 // 0 suits it to the capacity, up to 8 MiB
 }

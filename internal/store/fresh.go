@@ -8,7 +8,7 @@ import (
 	"github.com/thinbd/thinbd/internal/base/aligned"
 )
 
-// maxFresh is the most new blocks that a flush can have and take one sync. Beyond
+// maxFresh is the most new blocks that a flush can have and still take one sync. Beyond
 // that, a second sync costs little beside the data.
 const maxFresh = 256
 
@@ -137,7 +137,7 @@ func (s *Store) TryOverwrite(off, length int64) bool {
 }
 
 // Overwrite must come before a write to bytes of the store that a map has. If the
-// last flush has vouched for them, it confirms that flush, by the sync that it had saved.
+// last flush has vouched for them, Overwrite first confirms that flush, which takes a sync.
 func (s *Store) Overwrite(off, length int64) error {
 	seq, unconfirmed := s.fresh.withdraw(runAt(off, length))
 	if !unconfirmed {

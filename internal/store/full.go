@@ -16,7 +16,7 @@ const (
 	// leastRoom is the free space below which a host counts as full, as some
 	// refuse writes before the last block is gone.
 	leastRoom = 1 << 20
-	// frugalBlocks is for how many blocks a store stays frugal after the host has refused one.
+	// frugalBlocks is how many blocks are allocated by reuse after the host has refused one.
 	frugalBlocks = 4 * maxWindow
 )
 

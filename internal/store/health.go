@@ -8,8 +8,8 @@ import (
 	"github.com/thinbd/thinbd/internal/base/aligned"
 )
 
-// Health is what is wrong with a store that still takes writes. Each field is
-// nil if that is not.
+// Health is what is wrong with a store that still takes writes. A field is nil
+// unless the store has that trouble.
 type Health struct {
 	NoSpace   error // writes that need space are refused
 	Misplaced error // the path no longer names the file

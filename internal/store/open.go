@@ -21,7 +21,7 @@ type Findings struct {
 	// Harmless lists the faults that cost nothing, such as one bad superblock copy.
 	Harmless []error
 	// SpaceErr says that the record of free space is lost. A writable store
-	// must be given every block of the map through Restore, before Replay.
+	// must be given every block of the maps through Restore, before Replay.
 	SpaceErr error
 	// LogErr says that the log's changes from some point on are lost. Only a
 	// read-only store opens with it.

@@ -3,7 +3,7 @@ package store
 import "github.com/thinbd/thinbd/internal/base/aligned"
 
 const (
-	// poolStreak is after how many small flushes in a row the pool is filled.
+	// poolStreak is how many small flushes in a row it takes to fill the pool.
 	poolStreak = 16
 	// poolWrite is the longest write that counts as small.
 	poolWrite Blocks = 16
@@ -15,7 +15,7 @@ const (
 
 // pool is blocks that the host has allocated and zeros have been written to. To
 // sync a first write to one, the host's file system need not change its own records.
-// They are taken and not used, as those from Allocate are, so a crash frees them.
+// They are in the state "allocated" of the package comment, so a crash frees them.
 type pool struct {
 	runs    []Run
 	streak  int

@@ -39,7 +39,7 @@ type Store struct {
 	replenishMu sync.Mutex
 	// superMu is held while the superblocks are read or replaced, and guards durableGen.
 	superMu    sync.Mutex
-	durableGen Generation // theirs
+	durableGen Generation // the generation of the superblocks
 
 	length fileLength
 	fresh  fresh
@@ -58,7 +58,7 @@ type Store struct {
 	index         []PBN // the blocks of the newest space index
 	catalog       catalogPlaces
 	underWay      underWay
-	changeDone    sync.Cond // tells that it has fallen
+	changeDone    sync.Cond // tells that a change under way has ended
 	version       uint32    // of the superblocks
 	log           logRing
 	replay        replayer

@@ -46,7 +46,7 @@ func (s *Store) WriteData(p []byte, off int64) error {
 	return err
 }
 
-// Bounds returns the blocks in which all of the map and its data lie.
+// Bounds returns the blocks in which all the maps and their data lie.
 func (s *Store) Bounds() (start, end PBN) {
 	s.mu.Lock()
 	defer s.mu.Unlock()

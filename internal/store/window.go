@@ -2,7 +2,7 @@ package store
 
 // A sequential writer should get long extents even though its requests arrive
 // out of order, or mixed with other writers'. So every first write goes into a
-// window: a range of the disk, and a range of the store that is set aside for
+// window: a range of a disk, and a range of the store that is set aside for
 // it, block for block. A window is at first just one write long. A write that
 // lands close behind a well-filled window opens a longer one, which continues it.
 //
