@@ -2,6 +2,7 @@ package volume
 
 import (
 	"compress/gzip"
+	"encoding/binary"
 	"errors"
 	"io"
 	"os"
@@ -134,5 +135,162 @@ func TestPowerCutsInTheUpgrade(t *testing.T) {
 	}
 	if t.Logf("the cuts left these formats: %v", versions); len(versions) != 2 {
 		t.Error("they did not fall on both sides of the upgrade")
+	}
+}
+
+// version2 is a volume of format version 2 that every later release must open.
+// It is never made anew. This package made it in a file with a capacity of 64 MiB,
+// by these steps, with the strokes below:
+//
+//  1. default got evens, the snapshot default@first and its clone vm, then odds,
+//     the snapshot default@doomed, and sixths.
+//  2. vm got patch and the snapshot vm@patched. It was written again, rolled back and grown.
+//  3. A disk got seeded and a snapshot, whose clones left and right both replaced
+//     its start. That disk and its snapshot were deleted.
+//  4. A draft got some blocks, as in a receive.
+//  5. With the upkeep stopped, default@doomed was deleted, its removal took one
+//     step, and the last checkpoint was made.
+//  6. The draft got more blocks, and the disks their logged strokes, over several
+//     flushes. The reserve was extended, and an overwrite confirmed one flush.
+//     The last flush had lastOfVM and lastOfLeft.
+//  7. The file was copied while the volume was open.
+const version2 = "testdata/v2-unreplayed.img.gz"
+
+// stroke writes every step-th block in [from, to), or with an ink of 0 trims them.
+type stroke struct {
+	ink            byte
+	from, to, step int64
+}
+
+var (
+	evens  = stroke{1, 0, 6000, 2}
+	odds   = stroke{2, 1, 6000, 2}
+	sixths = stroke{3, 1, 6000, 6}
+	patch  = stroke{4, 100, 200, 1}
+	seeded = stroke{5, 0, 64, 1}
+
+	startOfLeft  = stroke{6, 0, 16, 1}
+	startOfRight = stroke{7, 0, 24, 1}
+
+	loggedWrites    = stroke{8, 3, 6000, 100} // on both sides of where the removal stands
+	loggedTrim      = stroke{0, 2500, 2600, 1}
+	loggedOverwrite = stroke{9, 8999, 9000, 1}
+	lastOfVM        = stroke{10, 98, 103, 1}
+	lastOfLeft      = stroke{11, 60, 70, 3}
+)
+
+// version2Disks is what the fixture lists, in order.
+var version2Disks = []struct {
+	name, origin string
+	blocks       int64
+	strokes      []stroke
+}{
+	{"default", "default@first", 8192, []stroke{evens, odds, sixths, loggedWrites, loggedTrim}},
+	{"default@first", "", 8192, []stroke{evens}},
+	{"left", "", 256, []stroke{seeded, startOfLeft, lastOfLeft}},
+	{"right", "", 256, []stroke{seeded, startOfRight}},
+	{"vm", "vm@patched", 9000, []stroke{evens, patch, loggedOverwrite, lastOfVM}},
+	{"vm@patched", "default@first", 8192, []stroke{evens, patch}},
+}
+
+// version2Held is the start of seeded, which only the deleted origin of left and right still has.
+const version2Held = 16 * blockSize
+
+// inked returns the content of a block: its number, and then the ink. With none it is zeros.
+func inked(ink byte, block int64) []byte {
+	p := filled(ink, blockSize)
+	if ink != 0 {
+		binary.LittleEndian.PutUint16(p, uint16(block))
+	}
+	return p
+}
+
+// expectVersion2 reads every block of every disk and snapshot, and returns how
+// much data they have, with what they share counted once.
+func expectVersion2(t *testing.T, v *Volume) (dataBytes int64) {
+	t.Helper()
+	infos, err := v.List(t.Context())
+	if must(t, err); len(infos) != len(version2Disks) {
+		t.Fatalf("the volume lists %+v", infos)
+	}
+	distinct := map[[2]int64]bool{}
+	for i, want := range version2Disks {
+		if got := infos[i]; got.Name != want.name || got.Origin != want.origin || got.Size != want.blocks*blockSize || got.Snapshot != isSnapshot(want.name) {
+			t.Fatalf("the volume lists %+v, want %+v", got, want)
+		}
+		d, err := v.OpenDisk(want.name, "fixture")
+		must(t, err)
+		for block := range want.blocks {
+			var ink byte
+			for _, s := range want.strokes {
+				if s.from <= block && block < s.to && (block-s.from)%s.step == 0 {
+					ink = s.ink
+				}
+			}
+			if expect(t, d, inked(ink, block), block*blockSize); ink != 0 {
+				distinct[[2]int64{int64(ink), block}] = true
+			}
+		}
+		must(t, d.Close())
+	}
+	if held, err := v.HeldBytes(t.Context()); held != version2Held || err != nil {
+		t.Errorf("deleted origins hold %d bytes, %v", held, err)
+	}
+	return int64(len(distinct)) * blockSize
+}
+
+// unreplayedLog reads the log as docs/format.md describes it. It returns the kinds of
+// record that the checkpoint lacks, and the number of checksums in the last block.
+func unreplayedLog(t *testing.T, path string) (kinds map[byte]bool, checksums uint32) {
+	image, err := os.ReadFile(path)
+	must(t, err)
+	le, kinds := binary.LittleEndian, map[byte]bool{}
+	for seq, slots := le.Uint64(image[88:]), uint64(le.Uint32(image[80:])); ; seq++ {
+		block := image[(2+2*(seq%slots))*blockSize:]
+		if string(block[:8]) != logMagic || le.Uint64(block[16:]) != seq {
+			return kinds, checksums
+		}
+		for i := range le.Uint32(block[32:]) {
+			kinds[block[40+24*i+23]] = true
+		}
+		checksums = le.Uint32(block[36:])
+	}
+}
+
+func TestVersion2Opens(t *testing.T) {
+	path := unpack(t, version2)
+	if kinds, checksums := unreplayedLog(t, path); len(kinds) != 4 || checksums != 9 {
+		t.Fatalf("the log has records of the kinds %v, and ends with %d checksums", kinds, checksums)
+	}
+	for i, readOnly := range []bool{true, false, false, true} {
+		if report, err := Check(t.Context(), path, CheckOptions{}); err != nil || len(report.Problems)+len(report.Notes) > 0 {
+			t.Fatalf("check %d: %+v, %v", i, report, err)
+		}
+		opts := DefaultOptions()
+		opts.ReadOnly = readOnly
+		v, err := Open(path, opts)
+		must(t, err)
+		st := v.Stats()
+		if st.FormatVersion != 2 || st.Upgraded || st.Clean != (i > 1) || st.Capacity != 64<<20 || st.Disks != 4 || st.Snapshots != 2 {
+			t.Errorf("open %d found %+v", i, st)
+		}
+		dataBytes := expectVersion2(t, v) + version2Held
+
+		switch i {
+		case 0:
+			height, drafts := v.byDefault.Load().tree.Root().Height, len(v.catalog.Drafts())
+			if height < 2 || drafts != 1 || st.Deleting != 1 || !v.catalog.HalfFreed() || st.DataBytes <= dataBytes {
+				t.Errorf("it has a map of height %d, %d drafts and %d deletes; half freed: %v", height, drafts, st.Deleting, v.catalog.HalfFreed())
+			}
+		case 1:
+			must(t, v.FinishDeletes(t.Context()))
+			expectVersion2(t, v)
+			fallthrough
+		default:
+			if st := v.Stats(); st.Deleting != 0 || st.DataBytes != dataBytes {
+				t.Errorf("open %d has %d deletes under way and %d bytes of data, want %d", i, st.Deleting, st.DataBytes, dataBytes)
+			}
+		}
+		must(t, v.Close())
 	}
 }
