@@ -172,7 +172,7 @@ func (c *Cache) lookupLockFree(key Key, class Class) (Page, bool) {
 	l := c.policy.lanes.own()
 	p, ok := c.pinInLane(l, id, e)
 	if !ok {
-		if _, ok := e.pin(); !ok {
+		if !e.pin() {
 			return Page{}, false
 		}
 		p = Page{c, e, id, nil}

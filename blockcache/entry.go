@@ -53,15 +53,15 @@ func (e *entry) prevFree() *atomic.Uint32 { return &e.union }
 
 func (e *entry) is(flag uint32) bool { return e.state.Load()&flag != 0 }
 
-// pin pins e if it is live, and returns the state it had.
-func (e *entry) pin() (state uint32, ok bool) {
+// pin pins e if it is live.
+func (e *entry) pin() bool {
 	for {
-		state = e.state.Load()
+		state := e.state.Load()
 		if state&live == 0 {
-			return state, false
+			return false
 		}
 		if e.state.CompareAndSwap(state, state+onePin) {
-			return state, true
+			return true
 		}
 	}
 }

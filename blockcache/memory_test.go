@@ -75,7 +75,7 @@ func TestStaleReadersDoNotFault(t *testing.T) {
 	must(t, f.resize(minPages))
 	expect(t, "dropped bucket", bucket.head(), none)
 	for id := entryID(minPages + 1); id <= 10_000; id++ {
-		_, pinned := f.policy.entries.At(id).pin()
+		pinned := f.policy.entries.At(id).pin()
 		f.policy.mainFree.add(id)
 		expect(t, "dropped entry was pinned", pinned || f.dirty.pin(id), false)
 	}

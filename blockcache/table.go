@@ -120,7 +120,7 @@ func (t *table) pinIn(b *bucket, key Key) entryID {
 	for id := b.head(); id != none; {
 		e := t.entries.At(id)
 		if Key(e.key.Load()) == key {
-			if _, ok := e.pin(); ok {
+			if e.pin() {
 				return id
 			}
 		}
