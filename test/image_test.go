@@ -225,6 +225,7 @@ func TestWhatIsBeingExportedCannotBeDeleted(t *testing.T) {
 }
 
 func TestAnImportUnderNohupOutlastsItsTerminal(t *testing.T) {
+	slow(t)
 	t.Parallel()
 	stall, stalled := stallingScript(t)
 	path, source := newPath(t), nbdkitURI(t, "eval", "get_size=echo 4096", "pread="+strings.Replace(stall, "exit 1", "head -c $3 /dev/zero", 1))

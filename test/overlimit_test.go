@@ -142,6 +142,7 @@ func TestSettingsPastTheirLimits(t *testing.T) {
 }
 
 func TestChangesAndStreamsPastTheirLimits(t *testing.T) {
+	slow(t)
 	const banner = "rbd diff v1\n"
 	word := func(n int64) string { return string(binary.LittleEndian.AppendUint64(nil, uint64(n))) }
 	named := func(n int) string { return "t" + word(int64(n))[:4] + strings.Repeat("n", n) }
@@ -196,6 +197,7 @@ func TestChangesAndStreamsPastTheirLimits(t *testing.T) {
 }
 
 func TestImagesPastTheirLimits(t *testing.T) {
+	slow(t)
 	t.Parallel()
 	dir := folderWith(t, map[string]string{"empty": ""})
 	run(t, "qemu-img", "create", "-q", "-f", "qcow2", "-o", "cluster_size=2M", filepath.Join(dir, "large"), "1025T")
@@ -210,6 +212,7 @@ func TestImagesPastTheirLimits(t *testing.T) {
 }
 
 func TestAVolumeWithTheMostNames(t *testing.T) {
+	slow(t)
 	t.Parallel()
 	const limit = 150_000
 	dir := folderWith(t, map[string]string{"stream": "rbd diff v1\ns\x00\x10\x00\x00\x00\x00\x00\x00e"})
@@ -285,6 +288,7 @@ func TestControlRequestsPastTheirLimits(t *testing.T) {
 }
 
 func TestOneReadOnlyServerTooMany(t *testing.T) {
+	slow(t)
 	dir := folderWith(t, nil)
 	t.Setenv("THINBD_RUNTIME_DIR", filepath.Join(dir, "run"))
 	thinbd(t, "create", filepath.Join(dir, "v.img"), "--size", "1G")
@@ -297,6 +301,7 @@ func TestOneReadOnlyServerTooMany(t *testing.T) {
 }
 
 func TestNBDClientsPastTheirLimits(t *testing.T) {
+	slow(t)
 	t.Parallel()
 	const einval = 22
 	// The cap counts each connection's buffers and thread in full, although few of their pages are touched.
@@ -324,6 +329,7 @@ func TestNBDClientsPastTheirLimits(t *testing.T) {
 }
 
 func TestTracesPastTheirLimits(t *testing.T) {
+	slow(t)
 	t.Parallel()
 	table := "time,lbn\n" + numbered("1,%d\n", 100)
 	dir := folderWith(t, map[string]string{
