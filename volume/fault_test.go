@@ -33,6 +33,10 @@ func TestEveryCallMayFail(t *testing.T) {
 	must(t, crashed.verifyAll(v, never, true))
 	crashed.sim.Kill()
 	_ = v.Close()
+	// A free end to cut off gives every run a change of length, whatever its random requests are.
+	file := crashed.sim.Open()
+	info, err := file.Stat()
+	must(t, errors.Join(err, file.SetLength(info.Size+16<<20)))
 
 	eio, enospc := fmt.Errorf("%w %w", errInjected, syscall.EIO), fmt.Errorf("%w %w", errInjected, syscall.ENOSPC)
 	for op, faults := range map[simdisk.Op][]error{
