@@ -59,7 +59,7 @@ func NewForest(o Options) *Forest {
 	f := &Forest{cache: o.Cache, store: o.Store, makeRoom: o.MakeRoom, onLeaf: o.OnLeaf, lastPageID: o.LastPageID}
 	f.leafFanout, f.innerFanout = maxPacked, maxChildren
 	if limiter, ok := o.Store.(leafLimiter); ok {
-		f.leafFanout = min(f.leafFanout, limiter.LeafExtents())
+		f.leafFanout = min(f.leafFanout, max(limiter.LeafExtents(), 8))
 	}
 	return f
 }

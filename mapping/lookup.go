@@ -3,10 +3,21 @@ package mapping
 // Lookup returns the extent or hole that starts at lbn, cut to at most n
 // blocks. What follows it may be of the same kind.
 func (t *Tree) Lookup(lbn LBN, n Blocks) (Mapping, error) {
-	if e, ok := t.TryLookup(lbn, n); ok {
-		return e, nil
+	var one [1]Mapping
+	_, err := t.LookupMany(one[:], lbn, n)
+	return one[0], err
+}
+
+// LookupMany is TryLookupMany that reads the pages which are not cached. If it has
+// to, it finds only the first extent or hole. The slice must have room for one.
+func (t *Tree) LookupMany(into []Mapping, lbn LBN, n Blocks) (found int, err error) {
+	if found := t.TryLookupMany(into, lbn, n); found > 0 {
+		return found, nil
 	}
-	return t.lookupWithReads(lbn, n)
+	if into[0], err = t.lookupWithReads(lbn, n); err != nil {
+		return 0, err
+	}
+	return 1, nil
 }
 
 func (t *Tree) lookupWithReads(lbn LBN, n Blocks) (Mapping, error) {

@@ -62,16 +62,5 @@ func (c *conn) tryGroup(first *request) error {
 	for i, r := range g.requests {
 		r.applied = g.done[i]
 	}
-	if c.relief.end(call) {
-		for _, r := range g.requests {
-			c.proceed(r)
-		}
-		return nil
-	}
-	<-c.relieved
-	for _, r := range g.requests[1:] {
-		c.workInTurn(r)
-	}
-	c.work(first)
-	return errRelieved
+	return c.afterTry(call, first, g.requests[1:]...)
 }

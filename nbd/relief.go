@@ -65,12 +65,24 @@ func (c *conn) try(r *request) error {
 	} else {
 		r.applied = c.export.tryWriter.TryWriteAt(r.buf.data, int64(r.offset))
 	}
+	return c.afterTry(call, r)
+}
+
+// afterTry moves on the requests that a call has offered to the backend. If the
+// reader was replaced meanwhile, it becomes a worker, and the result is errRelieved.
+func (c *conn) afterTry(call uint64, first *request, rest ...*request) error {
 	if c.relief.end(call) {
-		c.proceed(r)
+		c.proceed(first)
+		for _, r := range rest {
+			c.proceed(r)
+		}
 		return nil
 	}
 	<-c.relieved
-	c.work(r)
+	for _, r := range rest {
+		c.workInTurn(r)
+	}
+	c.work(first)
 	return errRelieved
 }
 

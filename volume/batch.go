@@ -13,7 +13,7 @@ import (
 type batch struct {
 	pieces []piece
 	runs   []aio.Read
-	found  []mapping.Mapping // room for a lookup
+	found  []mapping.Mapping // see room
 	into   []byte            // the rest of the read
 	length int64             // of all the pieces
 	packed int64             // of those that are not holes
@@ -42,6 +42,9 @@ func (b *batch) wants() int64 {
 	}
 	return int64(len(b.into)) - b.length
 }
+
+// room returns where a lookup can put as many mappings as the batch can still take.
+func (b *batch) room() []mapping.Mapping { return b.found[:aio.MaxReads-len(b.pieces)] }
 
 func (b *batch) add(pc piece) {
 	b.pieces = append(b.pieces, pc)

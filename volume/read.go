@@ -40,14 +40,9 @@ func (d *Disk) read(p []byte, off int64) error {
 	defer b.release()
 	for ; len(p) > 0; p, off = p[b.length:], off+b.length {
 		for b.begin(p); b.wants() > 0; {
-			if d.tryExtend(b, off) {
-				continue
-			}
-			pc, err := d.locate(off+b.length, b.wants())
-			if err != nil {
+			if err := d.extend(b, off); err != nil {
 				return err
 			}
-			b.add(pc)
 		}
 		// A read that may not wait still starts its I/O, so the runs of a
 		// fragmented range are fetched side by side.
@@ -70,7 +65,7 @@ func (d *Disk) read(p []byte, off int64) error {
 // TryReadAt fills p if that needs no waiting. Otherwise, and on any error, it
 // returns false, with anything in p, and the caller should use ReadAt.
 func (d *Disk) TryReadAt(p []byte, off int64) bool {
-	if d.volume.opts.Direct && d.volume.data == nil || !d.tryEnter() {
+	if d.volume.readsAlwaysWait() || !d.tryEnter() {
 		return false
 	}
 	defer d.volume.leave()
@@ -94,18 +89,35 @@ func (d *Disk) TryReadAt(p []byte, off int64) bool {
 	return true
 }
 
-// tryExtend adds to a batch that starts at off the pieces that the next leaf has, if that needs no I/O.
+// readsAlwaysWait reports whether data is cached neither by the host nor by the volume.
+func (v *Volume) readsAlwaysWait() bool { return v.opts.Direct && v.data == nil }
+
+// extend adds to a batch that starts at off the next pieces, from one leaf.
+func (d *Disk) extend(b *batch, off int64) error {
+	s := blocksOf(off+b.length, b.wants())
+	n, err := d.tree.LookupMany(b.room(), s.start, s.len())
+	if err != nil {
+		return err
+	}
+	return d.addFound(b, off, n)
+}
+
+// tryExtend is extend if that needs no I/O, and otherwise returns false.
 func (d *Disk) tryExtend(b *batch, off int64) bool {
 	s := blocksOf(off+b.length, b.wants())
-	found := b.found[:aio.MaxReads-len(b.pieces)]
-	found = found[:d.tree.TryLookupMany(found, s.start, s.len())]
-	for _, m := range found {
-		if d.outdated.check(m.Extent) != nil {
-			return false
+	n := d.tree.TryLookupMany(b.room(), s.start, s.len())
+	return n > 0 && d.addFound(b, off, n) == nil
+}
+
+// addFound adds the n mappings that a lookup has left in the batch's room.
+func (d *Disk) addFound(b *batch, off int64, n int) error {
+	for _, m := range b.found[:n] {
+		if err := d.outdated.check(m.Extent); err != nil {
+			return err
 		}
 		b.add(pieceOf(m, off+b.length, b.wants()))
 	}
-	return len(found) > 0
+	return nil
 }
 
 // tryReadRuns makes the reads that need no waiting, and reports whether that was all of them.

@@ -18,7 +18,7 @@ func (d *Disk) TryReadEach(into [][]byte, offsets []int64, done []bool) {
 
 // tryReadTogether tries the reads that each lie in one extent or hole, and returns which do not.
 func (d *Disk) tryReadTogether(into [][]byte, offsets []int64, done []bool) (apart [aio.MaxReads]bool) {
-	if d.volume.opts.Direct && d.volume.data == nil || !d.tryEnter() {
+	if d.volume.readsAlwaysWait() || !d.tryEnter() {
 		return apart
 	}
 	defer d.volume.leave()
@@ -34,15 +34,18 @@ func (d *Disk) tryReadTogether(into [][]byte, offsets []int64, done []bool) (apa
 		if c == nil {
 			continue
 		}
-		pc, ok := d.tryLocate(offsets[i], int64(len(p)))
-		if apart[i] = ok && pc.length < int64(len(p)); apart[i] || !ok || pc.hole {
-			if done[i] = ok && !apart[i]; done[i] {
-				clear(p)
-			}
-			d.ranges.unlock(c)
+		switch pc, ok := d.tryLocate(offsets[i], int64(len(p))); {
+		case !ok: // its leaf has to be read
+		case pc.length < int64(len(p)):
+			apart[i] = true
+		case pc.hole:
+			clear(p)
+			done[i] = true
+		default:
+			claims[i], b.runs = c, append(b.runs, aio.Read{Into: p, Off: pc.at})
 			continue
 		}
-		claims[i], b.runs = c, append(b.runs, aio.Read{Into: p, Off: pc.at})
+		d.ranges.unlock(c)
 	}
 	d.volume.tryReadRuns(b.runs)
 	runs := b.runs

@@ -24,7 +24,7 @@ func (d *Disk) WriteAt(p []byte, off int64) (int, error) {
 // host's cache, with the map's page at hand. Otherwise, and on any error, it
 // returns false, perhaps having written a part, and the caller should use WriteAt.
 func (d *Disk) TryWriteAt(p []byte, off int64) bool {
-	if !d.tryEnter() {
+	if !d.tryEnterToWrite() {
 		return false
 	}
 	defer d.volume.leave()
@@ -36,11 +36,16 @@ func (d *Disk) TryWriteAt(p []byte, off int64) bool {
 	return d.writeFrom(first, p, off) == nil
 }
 
+// tryEnterToWrite is tryEnter, unless every write to the disk would wait or be refused.
+func (d *Disk) tryEnterToWrite() bool {
+	return !d.volume.opts.Direct && d.refusal == nil && d.tryEnter()
+}
+
 // tryLockToWrite locks the blocks of a write that TryWriteAt should make, and
 // returns its first piece. For any other the claim is nil.
 func (d *Disk) tryLockToWrite(p []byte, off int64) (*claim, piece) {
 	v, length := d.volume, int64(len(p))
-	if v.opts.Direct || d.refusal != nil || !wholeBlocks(p, off) || length == 0 {
+	if !wholeBlocks(p, off) || length == 0 {
 		return nil, piece{}
 	}
 	c := d.tryLock(off, length, exclusive)

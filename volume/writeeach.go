@@ -14,7 +14,7 @@ const maxTogether = 16
 // themselves. Those that get new blocks next to each other reach the host in one call.
 func (d *Disk) TryWriteEach(data [][]byte, offsets []int64, done []bool) {
 	clear(done)
-	if !d.tryEnter() {
+	if !d.tryEnterToWrite() {
 		return
 	}
 	defer d.volume.leave()
