@@ -11,10 +11,10 @@ import (
 // maxJoined is the longest write that is copied, to go out with its neighbours.
 const maxJoined = 32 << 10
 
-// joiner lets concurrent first writes share their calls under direct I/O, where
-// ext4 serves writes to a file's holes one at a time. A write that lies close to the
-// one under way waits for it, and then goes out with all its neighbours that have
-// waited too. There is no timer, so a lone write never waits.
+// joiner lets concurrent first writes share their calls under direct I/O, where each
+// call waits for the medium, and ext4 serves writes to a file's holes one at a time. A
+// write that lies close to the one under way waits for it, and then goes out with all its
+// neighbours that have waited too. There is no timer, so a lone write never waits.
 type joiner struct {
 	write func(p []byte, off int64) error
 

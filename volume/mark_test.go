@@ -99,6 +99,19 @@ func expectFill(t *testing.T, v *Volume, fill byte) {
 	}
 }
 
+// A server makes such tries one after another, so each would wait for the medium.
+func TestAVolumeWithAMarkDeclinesToTryWrites(t *testing.T) {
+	onSharedDevice(t, func(t *testing.T, _ *simdisk.Disk, a, _, _ *sharer) {
+		v := a.mustOpen(t)
+		must(t, writeAndSync(v, 1))
+		done := make([]bool, 1)
+		v.byDefault.Load().TryWriteEach([][]byte{filled(2, blockSize)}, []int64{blockSize}, done)
+		if done[0] || v.TryWriteAt(filled(2, blockSize), 2*blockSize) {
+			t.Error("a write was tried under direct I/O")
+		}
+	})
+}
+
 func TestOfHostsThatStartTogetherOneWins(t *testing.T) {
 	r := seed.Rand(t)
 	for range 100 {

@@ -50,7 +50,7 @@ type Volume struct {
 	flusher *flusher.Flusher
 	resizer *resize.Resizer
 	data    *dataCache // nil without one
-	joiner  *joiner    // nil unless the volume is a local file under direct I/O
+	joiner  *joiner    // nil without direct I/O
 	forest  *mapping.Forest
 	catalog *catalog.Catalog
 
@@ -123,7 +123,8 @@ func (v *Volume) open(dev backing.Device, site store.Site) (err error) {
 		return err
 	}
 	found := v.store.Findings()
-	if v.opts.Direct && v.store.InSparseFile() {
+	v.opts.Direct = v.opts.Direct || v.store.Marked()
+	if v.opts.Direct {
 		v.joiner = newJoiner(v.writeData)
 	}
 	if err := v.openCache(); err != nil {

@@ -44,7 +44,7 @@ func (s *Store) reuse(n Blocks) Run {
 	sp := &s.space
 	start := sp.firstUnpunched()
 	r := sp.unpunched.nextRun(start, min(start+PBN(n), sp.limit), true)
-	if r.Len == 0 && s.InSparseFile() {
+	if r.Len == 0 && s.host.sparse && !s.host.fixed {
 		r = s.nextHeld(n)
 	}
 	if r.Len = min(r.Len, sp.room()); r.Len == 0 {

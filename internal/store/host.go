@@ -99,6 +99,3 @@ func (s *Store) Caveat() error {
 	}
 	return errors.New("the file has holes where the volume has zeros, as after a sparse copy")
 }
-
-// InSparseFile reports whether new data goes into the holes of a file.
-func (s *Store) InSparseFile() bool { return s.host.sparse && !s.host.fixed }

@@ -46,6 +46,9 @@ func (s *Store) reportMark() {
 	}
 }
 
+// Marked reports whether the volume keeps a mark, and so bypasses the host's cache.
+func (s *Store) Marked() bool { return s.mark != nil }
+
 // AwaitLease waits while the mark's lease has lapsed, and fails if it has ended.
 // Even an answer that needs no I/O is out of date once another host has written.
 func (s *Store) AwaitLease() error {
