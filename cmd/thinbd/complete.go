@@ -8,6 +8,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/thinbd/thinbd/internal/daemon/control"
+	"github.com/thinbd/thinbd/internal/stream/image"
 )
 
 // completionWait is how long a shell may stand still while a volume's names are looked up.
@@ -95,4 +96,4 @@ func oneOf(words ...string) cobra.CompletionFunc {
 	return cobra.FixedCompletions(words, cobra.ShellCompDirectiveNoFileComp)
 }
 
-var completeFormat = oneOf("raw", "qcow2", "vmdk", "vhdx", "vdi", "vhd", "qed")
+var completeFormat = oneOf(image.AllFormatNames()...)

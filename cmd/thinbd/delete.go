@@ -41,20 +41,15 @@ next delete or rollback.`,
 				served bool
 			)
 			err := server.reach(cmd.Context(), func(t control.Target) (err error) {
-				// Ctrl-C ends only the wait, so that a volume which this command has open is closed.
-				ctx, stop := interruptible(cmd.Context())
-				defer stop()
-				if w := cmd.ErrOrStderr(); isTerminal(w) && !change.DryRun && !change.NoWait {
-					defer showFreeing(ctx, w, t.FreedBytes)()
-				}
+				var interrupted bool
 				served = t.IsServed()
-				freed, err = control.Apply(ctx, t, change)
+				freed, interrupted, err = applyChange(cmd, t, change, !change.DryRun && !change.NoWait)
 				_, refused := errors.AsType[*control.Refusal](err)
 				switch {
-				case err == nil || change.DryRun && ctx.Err() == nil:
+				case err == nil || change.DryRun && !interrupted:
 				case change.DryRun:
 					err = errors.New("interrupted")
-				case ctx.Err() != nil:
+				case interrupted:
 					err = errors.New("interrupted; " + outcomeUnknown(served))
 				case !refused:
 					err = fmt.Errorf("%w; %s", err, outcomeUnknown(false))

@@ -8,8 +8,6 @@ import (
 	"sync"
 	"time"
 
-	"github.com/spf13/cobra"
-
 	"github.com/thinbd/thinbd/backing"
 	"github.com/thinbd/thinbd/internal/daemon/control"
 	"github.com/thinbd/thinbd/internal/daemon/setting"
@@ -104,24 +102,4 @@ func (c serverChoice) aboutFile(err error) error {
 		return setting.Invalid(err)
 	}
 	return fmt.Errorf("%s: %w", c.file, err)
-}
-
-// changeAndSay makes a change that has no result, and then prints outcome.
-func (c serverChoice) changeAndSay(cmd *cobra.Command, change control.Change[control.Done], outcome string) error {
-	err := c.reach(cmd.Context(), func(t control.Target) error {
-		ctx, stop := interruptible(cmd.Context())
-		defer stop()
-		if w := cmd.ErrOrStderr(); isTerminal(w) && !t.IsServed() {
-			defer showFreeing(ctx, w, t.FreedBytes)() // without a server, a rollback frees what it has dropped
-		}
-		_, err := control.Apply(ctx, t, change)
-		if _, refused := errors.AsType[*control.Refusal](err); err != nil && !refused && ctx.Err() != nil {
-			return errors.New("interrupted; a change is made whole or not at all, and `thinbd list` shows which")
-		}
-		return err
-	})
-	if err == nil {
-		_, err = fmt.Fprintln(cmd.OutOrStdout(), outcome)
-	}
-	return err
 }

@@ -205,13 +205,6 @@ func healthWord(h control.Health, colour bool) string {
 	return fmt.Sprintf("\x1b[1;%dm%s\x1b[0m", code, word)
 }
 
-func plural(n int64, noun string) string {
-	if n != 1 {
-		noun += "s"
-	}
-	return fmt.Sprint(n, " ", noun)
-}
-
 // roughly prints the two largest units of d.
 func roughly(d time.Duration) string {
 	s := int64(max(d, 0).Seconds())

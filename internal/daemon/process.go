@@ -102,11 +102,16 @@ func catchSignals(ctx context.Context) (context.Context, context.CancelFunc) {
 	// not from the background of a terminal that has "stty tostop".
 	signal.Ignore(syscall.SIGPIPE, syscall.SIGTTOU)
 
-	stops := []os.Signal{syscall.SIGINT, syscall.SIGTERM, syscall.SIGQUIT}
+	return UntilHangUpOr(ctx, syscall.SIGINT, syscall.SIGTERM, syscall.SIGQUIT)
+}
+
+// UntilHangUpOr returns a context that the given signals end, and SIGHUP too unless
+// the process runs under nohup.
+func UntilHangUpOr(ctx context.Context, signals ...os.Signal) (context.Context, context.CancelFunc) {
 	// nohup starts a program with SIGHUP ignored. The runtime leaves it so, and
 	// so does the execve in becomeIOFlusher, but catching it would undo that.
 	if !signal.Ignored(syscall.SIGHUP) {
-		stops = append(stops, syscall.SIGHUP)
+		signals = append(signals, syscall.SIGHUP)
 	}
-	return signal.NotifyContext(ctx, stops...)
+	return signal.NotifyContext(ctx, signals...)
 }

@@ -124,7 +124,7 @@ func (c *Client) refusalIn(response *http.Response) error {
 	case err != nil || refusal.Error == "":
 		return c.foreign(response)
 	case response.StatusCode == http.StatusNotFound && refusal.Reason == "":
-		return fmt.Errorf("%s; %w", refusal.Error, errOlderServer)
+		return errOlderServer
 	}
 	return &Refusal{refusal.Reason, refusal.Error}
 }

@@ -5,8 +5,10 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"maps"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 )
 
@@ -32,6 +34,9 @@ const FormatNames = "raw, qcow2, vmdk, vhdx, vdi, vhd (or vpc) and qed"
 var formats = map[string]Format{
 	"raw": Raw, "qcow2": QCOW2, "qcow": QCOW2, "vmdk": VMDK, "vhdx": VHDX, "vdi": VDI, "vhd": VHD, "vpc": VHD, "qed": QED,
 }
+
+// AllFormatNames returns every name that [Format.Set] accepts, in order.
+func AllFormatNames() []string { return slices.Sorted(maps.Keys(formats)) }
 
 // Set accepts any of [FormatNames].
 func (f *Format) Set(name string) error {
