@@ -1,11 +1,13 @@
 package control
 
 import (
+	"bytes"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"net/http"
 	"net/http/pprof"
+	"strconv"
 	"sync"
 	"syscall"
 	"time"
@@ -153,6 +155,9 @@ func refuse(w http.ResponseWriter, code int, err error) {
 
 func reply[T replyBody | errorBody](w http.ResponseWriter, code int, body T) {
 	w.Header().Set("Content-Type", "application/json")
+	var text bytes.Buffer
+	_ = json.NewEncoder(&text).Encode(body) // each of these types has a JSON form
+	w.Header().Set("Content-Length", strconv.Itoa(text.Len()))
 	w.WriteHeader(code)
-	_ = json.NewEncoder(w).Encode(body) // fails only if the client has gone
+	_, _ = text.WriteTo(w) // fails only if the client has gone
 }

@@ -184,6 +184,36 @@ func TestLongWorkOutlastsTheTimeoutsButNotTheServer(t *testing.T) {
 	})
 }
 
+func TestASlowClientIsDropped(t *testing.T) {
+	const request = "GET / HTTP/1.1\r\nHost: thinbd\r\n\r\n"
+	for name, c := range map[string]struct {
+		sends  string
+		reads  bool
+		atMost time.Duration
+	}{
+		"it never ends its request": {request[:10], true, 10 * time.Second},
+		"it never reads the reply":  {request, false, 30 * time.Second},
+		"it stays idle":             {request, true, 2 * time.Minute},
+	} {
+		synctest.Test(t, func(t *testing.T) {
+			l := &pipeListener{conns: make(chan net.Conn), closed: make(chan struct{})}
+			defer Serve(l, http.NotFoundHandler(), zerolog.Nop())()
+			near, far := net.Pipe()
+			defer near.Close()
+			l.conns <- far
+			_, err := fmt.Fprint(near, c.sends)
+			must(t, err)
+			if c.reads {
+				go io.Copy(io.Discard, near) //nolint:errcheck // it ends with the connection
+			}
+			time.Sleep(c.atMost + time.Second)
+			if far.SetDeadline(time.Time{}) == nil { // that fails once it is closed
+				t.Errorf("%s, and is still connected after %v", name, c.atMost)
+			}
+		})
+	}
+}
+
 // pipeListener lets a server run on synctest's clock.
 type pipeListener struct {
 	conns  chan net.Conn

@@ -24,6 +24,10 @@ const (
 
 	// lastWordsTimeout is how long a stopping server waits for a client to take the end of a reply.
 	lastWordsTimeout = stopTimeout / 2
+
+	// refusalLinger is how long a refused upload stays connected. Many clients give up at a
+	// write that fails, and would then report that instead of the refusal.
+	refusalLinger = 2 * time.Second
 )
 
 // registerStreams adds the routes whose bodies have no bound on their length or their time.
@@ -125,13 +129,21 @@ func answerUpload(w http.ResponseWriter, r *http.Request, work func(context.Cont
 	defer whenDone(r.Context(), endUpload)()
 
 	w.Header().Set("Connection", "close")
+	refused := false
 	answer(w, r, func(ctx context.Context) (Received, error) {
 		got, err := work(ctx)
+		refused = err != nil
 		if err != nil && ctx.Err() != nil && !Refused(asRefusal(err), BadStream) {
 			err = ctx.Err() // and not the deadline that has ended the upload
 		}
 		return got, err
 	})
+	if refused && conn.Flush() == nil {
+		select {
+		case <-time.After(refusalLinger):
+		case <-r.Context().Done():
+		}
+	}
 }
 
 // whenDone is context.AfterFunc, except that f is not running once stop has returned.

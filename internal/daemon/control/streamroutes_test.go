@@ -3,6 +3,7 @@ package control
 import (
 	"bytes"
 	"context"
+	"crypto/rand"
 	"errors"
 	"io"
 	"net"
@@ -24,6 +25,27 @@ func listenFor(t *testing.T, h http.Handler) *Client {
 	return NewClient(path)
 }
 
+// plainClient reaches c's socket as another Go program would.
+func plainClient(c *Client) *http.Client {
+	return &http.Client{Transport: &http.Transport{DialContext: func(context.Context, string, string) (net.Conn, error) { return net.Dial("unix", c.path) }}}
+}
+
+// Such a client reports a failed write if that comes before it has read the reply.
+func TestARefusalReachesAClientThatIsStillSending(t *testing.T) {
+	h, v := newDisksAPI(t)
+	var whole bytes.Buffer
+	must(t, v.Send(t.Context(), &whole, "default", ""))
+	client := plainClient(listenFor(t, h))
+	for range 50 {
+		response, err := client.Post("http://thinbd"+receiveRoute+"?disk=default", "", io.MultiReader(bytes.NewReader(whole.Bytes()), rand.Reader))
+		must(t, err)
+		text, err := io.ReadAll(response.Body)
+		if must(t, errors.Join(err, response.Body.Close())); response.StatusCode != http.StatusConflict || !bytes.Contains(text, []byte("already exists")) {
+			t.Fatalf("got %s: %s", response.Status, text)
+		}
+	}
+}
+
 func TestAFailureInMidStreamReachesEveryClient(t *testing.T) {
 	c := listenFor(t, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		answerAtLength(w, r, "text/plain", func(out io.Writer) error {
@@ -40,8 +62,7 @@ func TestAFailureInMidStreamReachesEveryClient(t *testing.T) {
 		}
 	}
 
-	plain := http.Client{Transport: &http.Transport{DialContext: func(context.Context, string, string) (net.Conn, error) { return net.Dial("unix", c.path) }}}
-	response, err := plain.Get("http://thinbd/")
+	response, err := plainClient(c).Get("http://thinbd/")
 	must(t, err)
 	defer response.Body.Close()
 	if _, err := io.ReadAll(response.Body); !errors.Is(err, io.ErrUnexpectedEOF) {
