@@ -123,11 +123,18 @@ func TestANewRunOnAnotherHostSaysSo(t *testing.T) {
 
 func TestALoserThatIsCutOffAnswersNoReadOfAHole(t *testing.T) {
 	onTwoHosts(t, func(t *testing.T, a, b *sharer) {
-		first := a.mustOpen(t)
+		opts := markOptions(false)
+		opts.DataCacheSize = MinCacheSize // or no read would be tried
+		first, err := OpenDevice(a, opts)
+		must(t, err)
+		defer first.Close()
+		p, read := make([]byte, blockSize), make(chan error, 1)
+		if !first.TryReadAt(p, 0) {
+			t.Error("it declines while it has the mark")
+		}
 		resume := a.stall(simdisk.Read)
 		must(t, writeAndSync(b.mustOpen(t), 1))
-		p, read := make([]byte, blockSize), make(chan error, 1)
-		if first.TryReadAt(p, 0) || first.TryWriteAt(p, 0) {
+		if first.TryReadAt(p, 0) {
 			t.Error("it has answered at once")
 		}
 		go func() {

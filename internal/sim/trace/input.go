@@ -128,5 +128,8 @@ func decompressError(name string, err error) error {
 	if errors.Is(err, io.ErrUnexpectedEOF) || errors.Is(err, io.EOF) {
 		return fmt.Errorf("the %s data is truncated", name)
 	}
+	if errors.Is(err, zstd.ErrWindowSizeExceeded) {
+		return fmt.Errorf("cannot decompress the zstd data: %w, as the limit is %d MiB; unpack it with `zstd -d --long=31`", err, maxZstdWindow>>20)
+	}
 	return fmt.Errorf("cannot decompress the %s data: %w", name, err)
 }
