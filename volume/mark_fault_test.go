@@ -132,6 +132,7 @@ func TestALoserThatIsCutOffAnswersNoReadOfAHole(t *testing.T) {
 		if !first.TryReadAt(p, 0) {
 			t.Error("it declines while it has the mark")
 		}
+		time.Sleep(2 * watchDelay) // or the probe after that read would stall, and not the renewal
 		resume := a.stall(simdisk.Read)
 		must(t, writeAndSync(b.mustOpen(t), 1))
 		if first.TryReadAt(p, 0) {
