@@ -48,7 +48,7 @@ func (f *family) fork(o *oracle, start moment) *member {
 	defer o.mu.Unlock()
 	f.births++
 	// With versions of its own, so that no disk's data can pass for another's.
-	child := &oracle{now: end, flushed: start, last: f.births << 16, settled: slices.Clone(o.settled), changes: map[int][]*change{}}
+	child := &oracle{now: end, flushed: start, last: f.births << 16, settled: slices.Clone(o.settled), changes: map[int][]*change{}, changed: slices.Clone(o.changed)}
 	for sector, changes := range o.changes {
 		for _, c := range changes {
 			child.changes[sector] = append(child.changes[sector], &change{c.version, c.start, min(c.end, end), c.succeeded && c.end < start})

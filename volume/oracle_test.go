@@ -41,14 +41,18 @@ type oracle struct {
 	last    version
 	settled []version         // each sector's content before the changes
 	changes map[int][]*change // by sector
+	changed []bool            // which sectors have any; most of a long run's time would go into asking the map
 }
 
 func newOracle(sectors int) *oracle {
-	return &oracle{settled: make([]version, sectors), changes: map[int][]*change{}}
+	return &oracle{settled: make([]version, sectors), changes: map[int][]*change{}, changed: make([]bool, sectors)}
 }
 
 func (o *oracle) clone() *oracle {
-	return &oracle{last: o.last, settled: slices.Clone(o.settled), changes: map[int][]*change{}}
+	c := newOracle(len(o.settled))
+	c.last = o.last
+	copy(c.settled, o.settled)
+	return c
 }
 
 func (o *oracle) tick() moment {
@@ -67,7 +71,7 @@ func (o *oracle) change(first, n int, zeros bool, do func(content func() []byte)
 		c.version = o.last
 	}
 	for s := first; s < first+n; s++ {
-		o.changes[s] = append(o.changes[s], c)
+		o.changes[s], o.changed[s] = append(o.changes[s], c), true
 	}
 	o.mu.Unlock()
 
@@ -125,6 +129,9 @@ func (o *oracle) verify(p []byte, first int, by moment, settle bool) error {
 }
 
 func (o *oracle) allows(sector int, got version, by moment) bool {
+	if !o.changed[sector] {
+		return got == o.settled[sector]
+	}
 	var horizon moment // whatever ended before this has been replaced
 	changes := o.changes[sector]
 	for _, c := range changes {
@@ -157,6 +164,7 @@ func (o *oracle) verifyAll(v io.ReaderAt, by moment, settle bool) error {
 	}
 	if settle {
 		clear(o.changes)
+		clear(o.changed)
 	}
 	return nil
 }
