@@ -119,10 +119,13 @@ func assertEmpty(t *testing.T, dir string) {
 	}
 }
 
+// checkoutPath returns the absolute path of a file in the checkout. It looks at the
+// file, so that go test reuses no result after a change to one that only a child reads.
 func checkoutPath(t *testing.T, name string) string {
 	t.Helper()
 	path, err := filepath.Abs(filepath.Join("..", name))
 	must(t, err)
+	stat(t, path)
 	return path
 }
 

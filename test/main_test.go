@@ -59,7 +59,7 @@ var build = sync.OnceValue(func() error {
 		if err == nil && entry.Name() == ".git" && entry.IsDir() {
 			return fs.SkipDir
 		}
-		if err == nil && (strings.HasSuffix(path, ".go") || entry.Name() == "nbd-guest") {
+		if err == nil && strings.HasSuffix(path, ".go") {
 			_, err = os.Stat(path)
 		}
 		return err
