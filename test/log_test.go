@@ -94,7 +94,7 @@ func TestAReaderThatComesBackIsToldWhatItMissed(t *testing.T) {
 	}
 
 	if _, text := request(t, "unix", control, "GET", "/metrics", ""); !regexp.MustCompile(`\nthinbd_log_dropped_lines_total [1-9]`).MatchString(text) {
-		t.Error("the metric counts no dropped line")
+		t.Fatal("the metric counts no dropped line") // and only the report of one ends the loop below
 	}
 
 	var dropped, kept int

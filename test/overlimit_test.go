@@ -319,9 +319,10 @@ func TestNBDClientsPastTheirLimits(t *testing.T) {
 	must(t, err)
 	defer extra.Close()
 	must(t, extra.SetDeadline(time.Now().Add(patience)))
-	if got, err := io.ReadAll(extra); err != nil || len(got) > 0 || !strings.Contains(s.log(), "too many connections") {
-		t.Errorf("one connection too many got %q (%v)", got, err)
+	if got, err := io.ReadAll(extra); err != nil || len(got) > 0 {
+		t.Fatalf("one connection too many got %q (%v)", got, err)
 	}
+	waitFor(t, "the log to tell of the refusal", func() bool { return strings.Contains(s.log(), "too many connections") })
 	if errno := c.write(0, bytes.Repeat([]byte{1}, 4096)); errno != 0 {
 		t.Errorf("the first client then got error %d", errno)
 	}
