@@ -85,10 +85,7 @@ func TestTheLifeOfAnAttachedDevice(t *testing.T) {
 	other := command(t, "qemu-nbd", "--format=raw", "--socket", socket, image)
 	must(t, other.Start())
 	t.Cleanup(func() { _ = other.Wait() }) // it is killed
-	waitFor(t, "qemu-nbd's socket", func() bool {
-		_, err := os.Stat(socket)
-		return err == nil
-	})
+	waitForFile(t, socket)
 
 	runGuest(t, &server{socket: socket}, "keeper.sh", nil, map[string]func(){
 		"stop": func() { must(t, other.Process.Kill()) },

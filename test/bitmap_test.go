@@ -92,7 +92,7 @@ h.pwrite(b"x", 4096)
 h.block_status(12288, 0, lambda context, offset, ranges, error: print(context, ranges))
 print(subprocess.run(sys.argv[2:], capture_output=True, text=True).stderr)
 h.shutdown()`
-	got := run(t, "/usr/bin/python3", "-c", script, s.uri, thinbdPath(t), "delete", s.disk, "default@a")
+	got := run(t, needPython(t), "-c", script, s.uri, thinbdPath(t), "delete", s.disk, "default@a")
 	for _, want := range []string{
 		"base:allocation [4096, 3, 4096, 0, 4096, 3]", "qemu:dirty-bitmap:a [4096, 0, 4096, 1, 4096, 0]", "the dirty bitmap of ",
 	} {

@@ -16,11 +16,6 @@ var streamChanges = []struct {
 	{"three", []string{"write -P 6 20M 4k", "discard 0 4M"}},
 }
 
-func expectSameImages(t *testing.T, a, b string) {
-	t.Helper()
-	run(t, "qemu-img", "compare", "-f", "raw", "-F", "raw", a, b)
-}
-
 func (c cluster) testImportDiff(t *testing.T) {
 	t.Parallel()
 	s, dir := serve(t, newPath(t), "--size", "32M"), t.TempDir()
@@ -30,9 +25,9 @@ func (c cluster) testImportDiff(t *testing.T) {
 		qemuIO(t, s.uri, change.commands...)
 		name, stream := "default@"+change.snapshot, filepath.Join(dir, change.snapshot)
 		thinbd(t, "snapshot", s.disk, name)
-		must(t, os.WriteFile(stream, []byte(run(t, thinbdPath(t), append([]string{"send", s.disk, name}, since...)...)), 0o600))
+		must(t, os.WriteFile(stream, []byte(sent(t, s.disk, append([]string{name}, since...)...)), 0o600))
 		c.rbd(t, "import-diff", stream, "imported")
-		expectSameImages(t, s.export(name), c.uri("imported@"+change.snapshot))
+		expectSameImage(t, s.export(name), c.uri("imported@"+change.snapshot))
 		since = []string{"--since", name}
 	}
 
@@ -41,7 +36,7 @@ func (c cluster) testImportDiff(t *testing.T) {
 	c.rbd(t, "merge-diff", filepath.Join(dir, "one"), merged, merged+".full")
 	c.rbd(t, "create", "merged", "--size", "4M")
 	c.rbd(t, "import-diff", merged+".full", "merged")
-	expectSameImages(t, s.uri, c.uri("merged@three"))
+	expectSameImage(t, s.uri, c.uri("merged@three"))
 }
 
 func (c cluster) testExportDiff(t *testing.T) {
@@ -55,7 +50,7 @@ func (c cluster) testExportDiff(t *testing.T) {
 		c.rbd(t, "snap", "create", name)
 		c.rbd(t, append([]string{"export-diff", name, stream}, since...)...)
 		run(t, "sh", "-c", `exec "$0" receive "$1" exported <"$2"`, thinbdPath(t), s.disk, stream)
-		expectSameImages(t, s.export(name), c.uri(name))
+		expectSameImage(t, s.export(name), c.uri(name))
 		since = []string{"--from-snap", change.snapshot}
 	}
 }

@@ -47,7 +47,7 @@ func roundTrip(t *testing.T, s *server, size int64) {
 	run(t, "nbdcopy", "--flush", image, s.uri)
 	s.restart()
 
-	run(t, "qemu-img", "compare", "-f", "raw", "-F", "raw", image, s.uri)
+	expectSameImage(t, image, s.uri)
 	copied := newPath(t)
 	run(t, "nbdcopy", s.uri, copied)
 	if checksum(t, copied) != checksum(t, image) {

@@ -84,7 +84,7 @@ func TestDamageIsNamedAndCanBeDeleted(t *testing.T) {
 	qemuIO(t, s.export("sound"), "write -P 5 0 64k")
 	s.stop()
 	leaf := raw.secondLeaf()
-	raw.edit(leaf.pbn, "", func(block []byte) { block[1000] ^= 1 })
+	raw.flip(leaf.pbn, "thinbdMP")
 
 	text := try(t, thinbdPath(t), "check", s.disk)
 	for _, want := range []string{
