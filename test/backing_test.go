@@ -16,7 +16,7 @@ import (
 func TestDirect(t *testing.T) {
 	t.Parallel()
 	s := serve(t, newPath(t), "--size", "64M", "--cache", "256K", "--direct")
-	exercise(t, s, true)
+	exerciseDirect(t, s)
 }
 
 func TestBlockDevice(t *testing.T) {
@@ -35,15 +35,15 @@ func TestBlockDevice(t *testing.T) {
 			t.Errorf("the control socket is %s", socket)
 		}
 		s.resize(512 * kib)
-		exercise(t, s, true) // the mark needs it, whatever the flag says
+		exerciseDirect(t, s) // the mark needs O_DIRECT, whatever the flag says
 	})
 }
 
-// exercise puts aligned and unaligned I/O through a disk of 64 MiB.
-func exercise(t *testing.T, s *server, direct bool) {
+// exerciseDirect demands O_DIRECT, and puts aligned and unaligned I/O through a disk of 64 MiB.
+func exerciseDirect(t *testing.T, s *server) {
 	t.Helper()
-	if got := opensDirect(t, s); got != direct {
-		t.Errorf("O_DIRECT is %v, want %v", got, direct)
+	if !opensDirect(t, s) {
+		t.Error("the volume is not open with O_DIRECT")
 	}
 	qemuIO(t, s.uri, "write -P 1 4001 200", "write -P 2 4100 1",
 		"read -P 0 0 4001", "read -P 1 4001 99", "read -P 2 4100 1", "read -P 1 4101 100")
