@@ -7,7 +7,6 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
-	"time"
 
 	"golang.org/x/sys/unix"
 )
@@ -188,16 +187,6 @@ func TestAReflinkMadeWhileServingIsNamed(t *testing.T) {
 	run(t, "cp", "--reflink=always", s.disk, s.disk+".copy")
 	if screen := run(t, thinbdPath(t), "status", s.disk); !strings.Contains(screen, "shares blocks") {
 		t.Errorf("the status is:\n%s", screen)
-	}
-}
-
-func TestARefusedCreateLeavesTheFilesTime(t *testing.T) {
-	file, then := newPath(t), time.Unix(1e9, 0)
-	must(t, os.WriteFile(file, []byte("mine"), 0o600))
-	must(t, os.Chtimes(file, then, then))
-	refused(t, file, 1, "--force", "create", file, "--size", "1G")
-	if got := stat(t, file).ModTime(); !got.Equal(then) {
-		t.Errorf("the file's time is %v", got)
 	}
 }
 

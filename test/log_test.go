@@ -120,3 +120,15 @@ func TestAReaderThatComesBackIsToldWhatItMissed(t *testing.T) {
 		t.Errorf("%d lines came and %d were dropped, after %d resizes; the last was %q", kept, dropped, resizes, last)
 	}
 }
+
+func TestLogAsJSON(t *testing.T) {
+	s := serve(t, newPath(t), "--size", "1G", "--log-format", "json", "--log-level", "debug")
+	nbdinfo(t, s.uri)
+	s.stop()
+	for _, line := range strings.Split(strings.TrimSpace(s.log()), "\n") {
+		var entry struct{ Level, Time, Message string }
+		if err := json.Unmarshal([]byte(line), &entry); err != nil || entry.Level == "" || entry.Time == "" || entry.Message == "" {
+			t.Errorf("log line %q: %v", line, err)
+		}
+	}
+}

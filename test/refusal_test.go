@@ -9,6 +9,7 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
+	"time"
 )
 
 const notVolume = "not a thinbd volume"
@@ -194,5 +195,15 @@ func TestTheSameSizeAndCapacityAreAccepted(t *testing.T) {
 	s.stop()
 	if got := inspect(t, s.disk); got.SizeBytes != 1e9 || got.CapacityBytes != 100e6/blockSize*blockSize {
 		t.Errorf("info: %+v", got)
+	}
+}
+
+func TestARefusedCreateLeavesTheFilesTime(t *testing.T) {
+	file, then := newPath(t), time.Unix(1e9, 0)
+	must(t, os.WriteFile(file, []byte("mine"), 0o600))
+	must(t, os.Chtimes(file, then, then))
+	refused(t, file, 1, "--force", "create", file, "--size", "1G")
+	if got := stat(t, file).ModTime(); !got.Equal(then) {
+		t.Errorf("the file's time is %v", got)
 	}
 }

@@ -1,15 +1,9 @@
 package test
 
 import (
-	"encoding/json"
-	"errors"
 	"fmt"
-	"io/fs"
-	"net"
 	"net/url"
-	"os"
 	"strings"
-	"syscall"
 	"testing"
 )
 
@@ -60,28 +54,6 @@ func TestServeCreatesAThinDisk(t *testing.T) {
 	}
 }
 
-func TestSignalsStopCleanly(t *testing.T) {
-	signals := map[string]syscall.Signal{"INT": syscall.SIGINT, "TERM": syscall.SIGTERM, "QUIT": syscall.SIGQUIT, "HUP": syscall.SIGHUP}
-	parallelCases(t, signals, func(t *testing.T, signal syscall.Signal) {
-		s := serveUnder(t, []string{"env", "--default-signal"}, newPath(t), "--size", "1G")
-		qemuIO(t, s.uri, "write -P 7 1000 5000")
-		stalled, err := net.Dial("unix", s.socket)
-		must(t, err)
-		defer stalled.Close()
-		startLoad(t, s, 512*mib, 512*mib)
-
-		s.stopWith(signal)
-		if _, err := os.Lstat(s.socket); !errors.Is(err, fs.ErrNotExist) {
-			t.Errorf("the socket was left behind: %v", err)
-		}
-		if !inspect(t, s.disk).Clean {
-			t.Error("the volume was not closed cleanly")
-		}
-		s.start()
-		qemuIO(t, s.uri, "read -P 0 0 1000", "read -P 7 1000 5000", "read -P 0 6000 1M")
-	})
-}
-
 func TestEveryPrintedURIReachesTheExport(t *testing.T) {
 	s := serveTCP(t, newPath(t), "--size", "1.5g", "--name", "my disk", "--unix", socketPath(t)+" a&b+c")
 	uris := uriLine.FindAllStringSubmatch(s.stdout(), -1)
@@ -93,18 +65,6 @@ func TestEveryPrintedURIReachesTheExport(t *testing.T) {
 			if got := nbdinfo(t, strings.Replace(uri[1], "my%20disk", name, 1)); got.Size != 3*gib/2 {
 				t.Errorf("%s as %q: %+v", uri[1], name, got)
 			}
-		}
-	}
-}
-
-func TestLogAsJSON(t *testing.T) {
-	s := serve(t, newPath(t), "--size", "1G", "--log-format", "json", "--log-level", "debug")
-	nbdinfo(t, s.uri)
-	s.stop()
-	for _, line := range strings.Split(strings.TrimSpace(s.log()), "\n") {
-		var entry struct{ Level, Time, Message string }
-		if err := json.Unmarshal([]byte(line), &entry); err != nil || entry.Level == "" || entry.Time == "" || entry.Message == "" {
-			t.Errorf("log line %q: %v", line, err)
 		}
 	}
 }

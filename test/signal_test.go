@@ -1,7 +1,10 @@
 package test
 
 import (
+	"errors"
 	"fmt"
+	"io/fs"
+	"net"
 	"os"
 	"path/filepath"
 	"slices"
@@ -93,4 +96,26 @@ func TestAStopEndsTheWaitForAKey(t *testing.T) {
 	if err := server.Wait(); server.ProcessState.Sys().(syscall.WaitStatus).Signal() != syscall.SIGTERM {
 		t.Errorf("the server ended with %v", err)
 	}
+}
+
+func TestSignalsStopCleanly(t *testing.T) {
+	signals := map[string]syscall.Signal{"INT": syscall.SIGINT, "TERM": syscall.SIGTERM, "QUIT": syscall.SIGQUIT, "HUP": syscall.SIGHUP}
+	parallelCases(t, signals, func(t *testing.T, signal syscall.Signal) {
+		s := serveUnder(t, []string{"env", "--default-signal"}, newPath(t), "--size", "1G")
+		qemuIO(t, s.uri, "write -P 7 1000 5000")
+		stalled, err := net.Dial("unix", s.socket)
+		must(t, err)
+		defer stalled.Close()
+		startLoad(t, s, 512*mib, 512*mib)
+
+		s.stopWith(signal)
+		if _, err := os.Lstat(s.socket); !errors.Is(err, fs.ErrNotExist) {
+			t.Errorf("the socket was left behind: %v", err)
+		}
+		if !inspect(t, s.disk).Clean {
+			t.Error("the volume was not closed cleanly")
+		}
+		s.start()
+		qemuIO(t, s.uri, "read -P 0 0 1000", "read -P 7 1000 5000", "read -P 0 6000 1M")
+	})
 }
