@@ -53,11 +53,6 @@ func (m *manual) run(block string) {
 	run(m.t, "env", "-C", m.dir, "PATH="+m.path("bin")+":"+os.Getenv("PATH"), fmt.Sprintf("NOW=%03d", m.calls), "bash", "-ec", block)
 }
 
-func expectSameImage(t *testing.T, a, b string) {
-	t.Helper()
-	run(t, "qemu-img", "compare", "-f", "raw", "-F", "raw", a, b)
-}
-
 func TestTheManualsHourlySnapshot(t *testing.T) {
 	t.Parallel()
 	m := openManual(t, "backup.md")

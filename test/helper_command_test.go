@@ -160,3 +160,18 @@ func failsWith(t *testing.T, status int, cause string, args ...string) {
 		t.Errorf("thinbd %q: %+v; want status %d and one line with %q", args, r, status, cause)
 	}
 }
+
+func expectSameImage(t *testing.T, a, b string) {
+	t.Helper()
+	run(t, "qemu-img", "compare", "-f", "raw", "-F", "raw", a, b)
+}
+
+// needPython returns Debian's own Python, for which python3-libnbd is built.
+func needPython(t *testing.T) string {
+	t.Helper()
+	const python = "/usr/bin/python3"
+	if try(t, python, "-c", "import nbd").status != 0 {
+		t.Skip("python3-libnbd is not installed; scripts/test installs it")
+	}
+	return python
+}

@@ -90,3 +90,18 @@ func request(t *testing.T, network, address, method, path, body string) (code in
 	must(t, err)
 	return response.StatusCode, string(text)
 }
+
+// awaitHealth waits for a health, with a problem that holds cause.
+func awaitHealth(s *server, health, cause string) {
+	s.t.Helper()
+	var got serverStatus
+	defer func() {
+		if s.t.Failed() {
+			s.t.Logf("the health is %s: %q", got.Health, got.Problems)
+		}
+	}()
+	waitFor(s.t, fmt.Sprintf("the health %s, with %q", health, cause), func() bool {
+		got = status(s.t, "--control", s.printed("Control"))
+		return got.Health == health && strings.Contains(fmt.Sprint(got.Problems), cause)
+	})
+}

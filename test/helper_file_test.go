@@ -136,3 +136,11 @@ func shortPath(t *testing.T) string {
 	must(t, err)
 	return filepath.Join(dir, "disk.img")
 }
+
+func waitForFile(t *testing.T, path string) {
+	t.Helper()
+	waitFor(t, path+" to appear", func() bool {
+		_, err := os.Stat(path)
+		return err == nil
+	})
+}

@@ -200,3 +200,12 @@ func (s *server) resident() int64 {
 	s.t.Helper()
 	return s.memory("smaps_rollup", "Rss")
 }
+
+// usedVolume returns a volume of 1 GiB with data in it.
+func usedVolume(t *testing.T) string {
+	t.Helper()
+	s := serve(t, newPath(t), "--size", "1G")
+	qemuIO(t, s.uri, "write -P 7 1M 2M")
+	s.stop()
+	return s.disk
+}

@@ -262,11 +262,3 @@ func startUntil(t *testing.T, file string, args ...string) (interrupt func(outco
 		}
 	}
 }
-
-func waitForFile(t *testing.T, path string) {
-	t.Helper()
-	waitFor(t, path+" to appear", func() bool {
-		_, err := os.Stat(path)
-		return err == nil
-	})
-}

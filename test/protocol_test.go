@@ -14,16 +14,6 @@ import (
 //go:embed protocol_errors.py
 var errorScript string
 
-// needPython returns Debian's own Python, for which python3-libnbd is built.
-func needPython(t *testing.T) string {
-	t.Helper()
-	const python = "/usr/bin/python3"
-	if try(t, python, "-c", "import nbd").status != 0 {
-		t.Skip("python3-libnbd is not installed; scripts/test installs it")
-	}
-	return python
-}
-
 func provokeErrors(t *testing.T, s *server, situation string) {
 	t.Helper()
 	python := needPython(t)

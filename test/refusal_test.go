@@ -29,15 +29,6 @@ func refusedByAll(t *testing.T, file, cause string) {
 	}
 }
 
-// usedVolume returns a volume of 1 GiB with data in it.
-func usedVolume(t *testing.T) string {
-	t.Helper()
-	s := serve(t, newPath(t), "--size", "1G")
-	qemuIO(t, s.uri, "write -P 7 1M 2M")
-	s.stop()
-	return s.disk
-}
-
 func TestRefusesWhatIsNoVolume(t *testing.T) {
 	t.Run("qcow2", func(t *testing.T) {
 		file := newPath(t)
