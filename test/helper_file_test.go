@@ -119,10 +119,13 @@ func assertEmpty(t *testing.T, dir string) {
 	}
 }
 
+// checkoutPath returns the absolute path of a file in the checkout. It looks at the
+// file, so that go test reuses no result after a change to one that only a child reads.
 func checkoutPath(t *testing.T, name string) string {
 	t.Helper()
 	path, err := filepath.Abs(filepath.Join("..", name))
 	must(t, err)
+	stat(t, path)
 	return path
 }
 
@@ -132,4 +135,12 @@ func shortPath(t *testing.T) string {
 	dir, err := filepath.EvalSymlinks(filepath.Dir(socketPath(t)))
 	must(t, err)
 	return filepath.Join(dir, "disk.img")
+}
+
+func waitForFile(t *testing.T, path string) {
+	t.Helper()
+	waitFor(t, path+" to appear", func() bool {
+		_, err := os.Stat(path)
+		return err == nil
+	})
 }

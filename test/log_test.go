@@ -94,7 +94,7 @@ func TestAReaderThatComesBackIsToldWhatItMissed(t *testing.T) {
 	}
 
 	if _, text := request(t, "unix", control, "GET", "/metrics", ""); !regexp.MustCompile(`\nthinbd_log_dropped_lines_total [1-9]`).MatchString(text) {
-		t.Error("the metric counts no dropped line")
+		t.Fatal("the metric counts no dropped line") // and only the report of one ends the loop below
 	}
 
 	var dropped, kept int
@@ -118,5 +118,17 @@ func TestAReaderThatComesBackIsToldWhatItMissed(t *testing.T) {
 	must(t, server.Wait())
 	if dropped == 0 || dropped+kept < resizes || last != "stopped" {
 		t.Errorf("%d lines came and %d were dropped, after %d resizes; the last was %q", kept, dropped, resizes, last)
+	}
+}
+
+func TestLogAsJSON(t *testing.T) {
+	s := serve(t, newPath(t), "--size", "1G", "--log-format", "json", "--log-level", "debug")
+	nbdinfo(t, s.uri)
+	s.stop()
+	for _, line := range strings.Split(strings.TrimSpace(s.log()), "\n") {
+		var entry struct{ Level, Time, Message string }
+		if err := json.Unmarshal([]byte(line), &entry); err != nil || entry.Level == "" || entry.Time == "" || entry.Message == "" {
+			t.Errorf("log line %q: %v", line, err)
+		}
 	}
 }

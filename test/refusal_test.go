@@ -9,6 +9,7 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
+	"time"
 )
 
 const notVolume = "not a thinbd volume"
@@ -26,15 +27,6 @@ func refusedByAll(t *testing.T, file, cause string) {
 	if _, err := os.Lstat(file + ".ctl"); err == nil {
 		t.Error("the control socket was left behind")
 	}
-}
-
-// usedVolume returns a volume of 1 GiB with data in it.
-func usedVolume(t *testing.T) string {
-	t.Helper()
-	s := serve(t, newPath(t), "--size", "1G")
-	qemuIO(t, s.uri, "write -P 7 1M 2M")
-	s.stop()
-	return s.disk
 }
 
 func TestRefusesWhatIsNoVolume(t *testing.T) {
@@ -194,5 +186,15 @@ func TestTheSameSizeAndCapacityAreAccepted(t *testing.T) {
 	s.stop()
 	if got := inspect(t, s.disk); got.SizeBytes != 1e9 || got.CapacityBytes != 100e6/blockSize*blockSize {
 		t.Errorf("info: %+v", got)
+	}
+}
+
+func TestARefusedCreateLeavesTheFilesTime(t *testing.T) {
+	file, then := newPath(t), time.Unix(1e9, 0)
+	must(t, os.WriteFile(file, []byte("mine"), 0o600))
+	must(t, os.Chtimes(file, then, then))
+	refused(t, file, 1, "--force", "create", file, "--size", "1G")
+	if got := stat(t, file).ModTime(); !got.Equal(then) {
+		t.Errorf("the file's time is %v", got)
 	}
 }

@@ -1,10 +1,11 @@
 package test
 
 import (
-	"fmt"
+	"errors"
+	"io/fs"
+	"net"
 	"os"
 	"path/filepath"
-	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -33,29 +34,6 @@ func TestSignalsThatStandForACrash(t *testing.T) {
 			t.Errorf("after %v: %s, and:\n%s", signal, end, s.log())
 		}
 	}
-}
-
-// descriptorsOf returns the links in /proc to what a process has open.
-func descriptorsOf(t *testing.T, process *os.Process) []string {
-	t.Helper()
-	links, err := filepath.Glob(fmt.Sprintf("/proc/%d/fd/*", process.Pid))
-	must(t, err)
-	return links
-}
-
-// descriptorsOn returns those of them that lead to the file at path.
-func descriptorsOn(t *testing.T, process *os.Process, path string) []string {
-	t.Helper()
-	want := stat(t, path)
-	return slices.DeleteFunc(descriptorsOf(t, process), func(link string) bool {
-		got, err := os.Stat(link)
-		return err != nil || !os.SameFile(got, want)
-	})
-}
-
-func waitUntilOpen(t *testing.T, process *os.Process, path string) {
-	t.Helper()
-	waitFor(t, "thinbd to open "+path, func() bool { return len(descriptorsOn(t, process, path)) > 0 })
 }
 
 func TestAStopDuringTheStartCreatesNothing(t *testing.T) {
@@ -93,4 +71,26 @@ func TestAStopEndsTheWaitForAKey(t *testing.T) {
 	if err := server.Wait(); server.ProcessState.Sys().(syscall.WaitStatus).Signal() != syscall.SIGTERM {
 		t.Errorf("the server ended with %v", err)
 	}
+}
+
+func TestSignalsStopCleanly(t *testing.T) {
+	signals := map[string]syscall.Signal{"INT": syscall.SIGINT, "TERM": syscall.SIGTERM, "QUIT": syscall.SIGQUIT, "HUP": syscall.SIGHUP}
+	parallelCases(t, signals, func(t *testing.T, signal syscall.Signal) {
+		s := serveUnder(t, []string{"env", "--default-signal"}, newPath(t), "--size", "1G")
+		qemuIO(t, s.uri, "write -P 7 1000 5000")
+		stalled, err := net.Dial("unix", s.socket)
+		must(t, err)
+		defer stalled.Close()
+		startLoad(t, s, 512*mib, 512*mib)
+
+		s.stopWith(signal)
+		if _, err := os.Lstat(s.socket); !errors.Is(err, fs.ErrNotExist) {
+			t.Errorf("the socket was left behind: %v", err)
+		}
+		if !inspect(t, s.disk).Clean {
+			t.Error("the volume was not closed cleanly")
+		}
+		s.start()
+		qemuIO(t, s.uri, "read -P 0 0 1000", "read -P 7 1000 5000", "read -P 0 6000 1M")
+	})
 }
