@@ -104,7 +104,7 @@ func TestADeviceThatFailsEveryReadIsNotHealthy(t *testing.T) {
 		file := filepath.Join(newXFS(t), "device")
 		device := loopDeviceOn(t, file, 64*mib)
 		thinbd(t, "create", device, "--size", "2G")
-		s := serve(t, device, fmt.Sprint("--direct=", strings.HasSuffix(t.Name(), "data")))
+		s := serve(t, device)
 		qemuIO(t, s.uri, "write -P 1 0 1M", "flush")
 		awaitHealth(s, "ok", "")
 
