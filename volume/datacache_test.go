@@ -4,11 +4,11 @@ import (
 	"bytes"
 	"errors"
 	"path/filepath"
-	"runtime"
 	"sync"
 	"sync/atomic"
 	"syscall"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/thinbd/thinbd/internal/base/aligned"
@@ -25,36 +25,25 @@ func newCachedRig(t *testing.T, n int) *rig {
 	return r
 }
 
-// countReads calls during in each later read of the device.
-func (r *rig) countReads(during func()) *atomic.Int64 {
-	reads := new(atomic.Int64)
-	r.handle.SetHook(func(c simdisk.Call) error {
-		if c.Op == simdisk.Read {
-			reads.Add(1)
-			during()
-		}
-		return nil
-	})
-	return reads
-}
-
 func dataCounts(v *Volume) (hits, misses uint64) {
 	s := v.Stats().DataCache
 	return s.Hits[DataBlocks], s.Misses[DataBlocks]
 }
 
 func TestMissesReachTheDeviceInOneCall(t *testing.T) {
-	r := newCachedRig(t, 32)
-	for _, block := range []int64{0, 10, 31} {
-		r.expect(filled(1, 100), block*blockSize+7)
-	}
-	reads := r.countReads(func() {})
-	for range 2 {
-		r.expect(filled(1, 32*blockSize), 0)
-	}
-	if hits, misses := dataCounts(r.Volume); reads.Load() != 1 || hits != 3+32 || misses != 32 {
-		t.Errorf("%d reads, %d hits and %d misses", reads.Load(), hits, misses)
-	}
+	synctest.Test(t, func(t *testing.T) { // so that no probe of the host adds a read
+		r := newCachedRig(t, 32)
+		for _, block := range []int64{0, 10, 31} {
+			r.expect(filled(1, 100), block*blockSize+7)
+		}
+		reads := &r.count()[simdisk.Read]
+		for range 2 {
+			r.expect(filled(1, 32*blockSize), 0)
+		}
+		if hits, misses := dataCounts(r.Volume); reads.Load() != 1 || hits != 3+32 || misses != 32 {
+			t.Errorf("%d reads, %d hits and %d misses", reads.Load(), hits, misses)
+		}
+	})
 }
 
 func TestAReadMayBeLongerThanTheDataCache(t *testing.T) {
@@ -64,32 +53,42 @@ func TestAReadMayBeLongerThanTheDataCache(t *testing.T) {
 }
 
 func TestClonesShareOneFetchWhichNoShrinkWaitsFor(t *testing.T) {
-	r := newCachedRig(t, 4)
-	clones := []string{"a", "b", "c", "d", "e"}
-	must(t, r.Clone(DefaultDisk, clones...))
-	release := make(chan struct{})
-	reads := r.countReads(func() { <-release })
-	var readers sync.WaitGroup
-	for _, name := range clones {
-		d := r.attach(name)
-		readers.Go(func() {
-			p := make([]byte, 4*blockSize)
-			if _, err := d.ReadAt(p, 0); err != nil || !bytes.Equal(p, filled(1, len(p))) {
-				t.Errorf("%s read something else: %v", name, err)
+	synctest.Test(t, func(t *testing.T) { // so that no probe of the host adds a read
+		r := newCachedRig(t, 4)
+		clones := []string{"a", "b", "c", "d", "e"}
+		must(t, r.Clone(DefaultDisk, clones...))
+		release := make(chan struct{})
+		var reads atomic.Int64
+		r.handle.SetHook(func(c simdisk.Call) error {
+			if c.Op == simdisk.Read {
+				reads.Add(1)
+				<-release
 			}
+			return nil
 		})
-	}
-	for queued, l := 0, &r.data.fetching; queued < len(clones); runtime.Gosched() {
-		l.mu.Lock()
-		queued = len(l.queue)
-		l.mu.Unlock()
-	}
-	err := errors.Join(r.data.resizer.SetTarget(tinyDataCache), r.data.resizer.Wait(t.Context()))
-	close(release)
-	readers.Wait()
-	if _, misses := dataCounts(r.Volume); err != nil || reads.Load() != 1 || misses != 4 {
-		t.Errorf("%d reads and %d misses: %v", reads.Load(), misses, err)
-	}
+		var readers sync.WaitGroup
+		for _, name := range clones {
+			d := r.attach(name)
+			readers.Go(func() {
+				p := make([]byte, 4*blockSize)
+				if _, err := d.ReadAt(p, 0); err != nil || !bytes.Equal(p, filled(1, len(p))) {
+					t.Errorf("%s read something else: %v", name, err)
+				}
+			})
+		}
+		synctest.Wait()
+		r.data.fetching.mu.Lock()
+		if queued := len(r.data.fetching.queue); queued != len(clones) {
+			t.Errorf("%d of %d readers are fetching, or waiting for the fetch", queued, len(clones))
+		}
+		r.data.fetching.mu.Unlock()
+		err := errors.Join(r.data.resizer.SetTarget(tinyDataCache), r.data.resizer.Wait(t.Context()))
+		close(release)
+		readers.Wait()
+		if _, misses := dataCounts(r.Volume); err != nil || reads.Load() != 1 || misses != 4 {
+			t.Errorf("%d reads and %d misses: %v", reads.Load(), misses, err)
+		}
+	})
 }
 
 func TestAFailedWriteLeavesNoCopy(t *testing.T) {

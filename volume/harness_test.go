@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"sync/atomic"
 
 	"github.com/thinbd/thinbd/internal/store"
 	"github.com/thinbd/thinbd/internal/testing/simdisk"
@@ -144,3 +145,13 @@ func mustBeSound(t failer, disk *simdisk.Disk) {
 }
 
 func filled(b byte, n int) []byte { return bytes.Repeat([]byte{b}, n) }
+
+// count tallies the device's calls from now on.
+func (r *rig) count() *[simdisk.Truncate + 1]atomic.Int64 {
+	calls := new([simdisk.Truncate + 1]atomic.Int64)
+	r.handle.SetHook(func(c simdisk.Call) error {
+		calls[c.Op].Add(1)
+		return nil
+	})
+	return calls
+}

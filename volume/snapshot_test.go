@@ -55,18 +55,6 @@ func (r *rig) expectScattered(name string, n int64, fill byte) {
 	must(r.t, d.Close())
 }
 
-// countCalls counts the calls of one kind from now on.
-func (r *rig) countCalls(op simdisk.Op) *atomic.Int64 {
-	calls := new(atomic.Int64)
-	r.handle.SetHook(func(c simdisk.Call) error {
-		if c.Op == op {
-			calls.Add(1)
-		}
-		return nil
-	})
-	return calls
-}
-
 func TestARefusedChangeChangesNothing(t *testing.T) {
 	r := newRig(t, simdisk.Options{}, terabyte)
 	must(t, r.Add("busy", 1<<20))
@@ -294,10 +282,10 @@ func TestACheckpointWritesOnlyTheCatalogThatChanged(t *testing.T) {
 	}
 	must(t, r.Clone(DefaultDisk, names...))
 	r.reopen()
-	writes := r.countCalls(simdisk.Write)
+	calls := r.count()
 	must(t, r.Snapshot("clone2500@a"))
 	// Two pages and their index blocks, all twice; the space map; the superblocks.
-	if n := writes.Load(); n > 8+3+2 {
+	if n := calls[simdisk.Write].Load(); n > 8+3+2 {
 		t.Errorf("a snapshot took %d writes", n)
 	}
 

@@ -68,7 +68,8 @@ func TestWritersThatTrimWhatTheyWroteNeverRunOutOfSpace(t *testing.T) {
 	for w := range int64(8) {
 		writers.Go(func() {
 			for range 200 {
-				if _, err := r.WriteAt(p, w<<20); errors.Join(err, r.Trim(w<<20, 1<<20)) != nil {
+				_, err := r.WriteAt(p, w<<20)
+				if err = errors.Join(err, r.Trim(w<<20, 1<<20)); err != nil {
 					t.Error(err)
 					return
 				}
@@ -104,26 +105,6 @@ func TestTheLogWarnsOnceAtEachLevel(t *testing.T) {
 		synctest.Wait()
 		useUpTo(81, 1, 0)
 	})
-}
-
-func TestExtent(t *testing.T) {
-	r := newRig(t, simdisk.Options{}, terabyte)
-	for block := int64(999); block >= 10; block-- { // backwards, so that it spans extents and leaves
-		r.put([]byte{1}, block*blockSize)
-	}
-	for _, c := range []struct {
-		off, length, n int64
-		allocated      bool
-	}{
-		{1, 1 << 39, 10*blockSize - 1, false},
-		{10*blockSize + 1, 1 << 39, 990*blockSize - 1, true},
-		{10 * blockSize, 5, 5, true},
-		{1000 * blockSize, 1 << 39, 1 << 39, false},
-	} {
-		if n, allocated, err := r.Extent(c.off, c.length); n != c.n || allocated != c.allocated || err != nil {
-			t.Errorf("%+v: got %d, %v, %v", c, n, allocated, err)
-		}
-	}
 }
 
 func TestPunchesAreShortAndHoldUpOnlyTheirOwnBlocks(t *testing.T) {

@@ -7,7 +7,6 @@ import (
 	"os"
 	"path/filepath"
 	"sync"
-	"sync/atomic"
 	"syscall"
 	"testing"
 	"testing/synctest"
@@ -186,26 +185,18 @@ func TestATrimWaitsForAReadInFlight(t *testing.T) {
 	})
 }
 
-// count tallies the device's calls from now on.
-func (r *rig) count() *[simdisk.Truncate + 1]atomic.Int64 {
-	calls := new([simdisk.Truncate + 1]atomic.Int64)
-	r.handle.SetHook(func(c simdisk.Call) error {
-		calls[c.Op].Add(1)
-		return nil
-	})
-	return calls
-}
-
 func TestAFlushWithNoMapChangeIsOneSync(t *testing.T) {
-	r := newRig(t, simdisk.Options{}, terabyte)
-	r.put(filled(1, blockSize), 0)
-	must(t, r.Sync())
-	r.put(filled(2, blockSize), 0)
-	calls := r.count()
-	must(t, r.Sync())
-	if syncs, writes := calls[simdisk.Sync].Load(), calls[simdisk.Write].Load(); syncs != 1 || writes != 0 {
-		t.Errorf("%d syncs and %d writes", syncs, writes)
-	}
+	synctest.Test(t, func(t *testing.T) { // so that the upkeep makes none
+		r := newRig(t, simdisk.Options{}, terabyte)
+		r.put(filled(1, blockSize), 0)
+		must(t, r.Sync())
+		r.put(filled(2, blockSize), 0)
+		calls := r.count()
+		must(t, r.Sync())
+		if syncs, writes := calls[simdisk.Sync].Load(), calls[simdisk.Write].Load(); syncs != 1 || writes != 0 {
+			t.Errorf("%d syncs and %d writes", syncs, writes)
+		}
+	})
 }
 
 func TestUpkeep(t *testing.T) {
@@ -274,15 +265,37 @@ func TestTryDeclinesWhatWouldWait(t *testing.T) {
 }
 
 func TestNeighbouringExtentsAreReadTogether(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) { // so that no probe of the host adds a read
+		r := newRig(t, simdisk.Options{}, terabyte)
+		want := make([]byte, 16*blockSize)
+		for block := 1; block < 16; block += 2 {
+			copy(want[block*blockSize:], filled(byte(block), blockSize))
+		}
+		r.put(want, 0)
+		calls := r.count()
+		r.expect(want[100:], 100)
+		if extents, reads := r.Stats().Extents, calls[simdisk.Read].Load(); extents != 8 || reads != 1 {
+			t.Errorf("%d extents took %d reads", extents, reads)
+		}
+	})
+}
+
+func TestExtent(t *testing.T) {
 	r := newRig(t, simdisk.Options{}, terabyte)
-	want := make([]byte, 16*blockSize)
-	for block := 1; block < 16; block += 2 {
-		copy(want[block*blockSize:], filled(byte(block), blockSize))
+	for block := int64(999); block >= 10; block-- { // backwards, so that it spans extents and leaves
+		r.put([]byte{1}, block*blockSize)
 	}
-	r.put(want, 0)
-	calls := r.count()
-	r.expect(want[100:], 100)
-	if extents, reads := r.Stats().Extents, calls[simdisk.Read].Load(); extents != 8 || reads != 1 {
-		t.Errorf("%d extents took %d reads", extents, reads)
+	for _, c := range []struct {
+		off, length, n int64
+		allocated      bool
+	}{
+		{1, 1 << 39, 10*blockSize - 1, false},
+		{10*blockSize + 1, 1 << 39, 990*blockSize - 1, true},
+		{10 * blockSize, 5, 5, true},
+		{1000 * blockSize, 1 << 39, 1 << 39, false},
+	} {
+		if n, allocated, err := r.Extent(c.off, c.length); n != c.n || allocated != c.allocated || err != nil {
+			t.Errorf("%+v: got %d, %v, %v", c, n, allocated, err)
+		}
 	}
 }
