@@ -104,6 +104,7 @@ func TestACutInAForcedCreateLeavesOneVolumeWholeOrNone(t *testing.T) {
 	const newSize = 2 << 30
 	r := seed.Rand(t)
 	used, content := usedDevice(t)
+	opened := map[int64]int{} // by the disk's size
 	for round := range 400 {
 		disk, syncs := used.Clone(), 1+round%4
 		dev := disk.Open().SetHook(func(c simdisk.Call) error {
@@ -120,6 +121,7 @@ func TestACutInAForcedCreateLeavesOneVolumeWholeOrNone(t *testing.T) {
 		if err != nil {
 			continue
 		}
+		opened[v.Stats().Size]++
 		want, got := content, make([]byte, len(content))
 		if v.Stats().Size == newSize {
 			want = make([]byte, len(content))
@@ -128,6 +130,9 @@ func TestACutInAForcedCreateLeavesOneVolumeWholeOrNone(t *testing.T) {
 			t.Fatalf("round %d: a disk of %d bytes opened with the wrong content, %v", round, v.Stats().Size, err)
 		}
 		must(t, v.Close())
+	}
+	if t.Logf("the cuts left disks of these sizes: %v", opened); len(opened) != 2 {
+		t.Error("some must leave the old volume, and some the new")
 	}
 }
 

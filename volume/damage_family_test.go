@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"encoding/binary"
 	"errors"
+	"fmt"
 	"io"
 	"slices"
 	"strings"
@@ -57,7 +58,7 @@ func TestADamagedDiskIsNamedAndCanBeDeleted(t *testing.T) {
 		"a shared leaf":              {"clone", 1100, []string{"clone", "default", "default@a"}},
 	} {
 		for _, crash := range []bool{false, true} {
-			t.Run(name, func(t *testing.T) {
+			t.Run(fmt.Sprint(name, ", crash ", crash), func(t *testing.T) {
 				r := newFamily(t)
 				leaf := r.leafOf(c.disk, c.lbn)
 				must(t, r.Close())

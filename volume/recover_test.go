@@ -113,25 +113,24 @@ func TestRecoveryOfAFullVolumeMayNeedMorePages(t *testing.T) {
 	must(t, r.Close())
 
 	for range 12 {
-		for _, image := range crashesDuringTrims(t, r.disk.Clone(), tipping, rng) {
-			v, err := OpenDevice(image.Open(), r.opts)
-			must(t, err)
-			must(t, v.Close())
-			mustBeSound(t, image)
-		}
+		image := crashDuringTrims(t, r.disk.Clone(), tipping, rng)
+		v, err := OpenDevice(image.Open(), r.opts)
+		must(t, err)
+		must(t, v.Close())
+		mustBeSound(t, image)
 	}
 }
 
-// crashesDuringTrims returns the disk as it was before each superblock write.
-func crashesDuringTrims(t *testing.T, disk *simdisk.Disk, offsets []int64, rng *rand.Rand) (images []*simdisk.Disk) {
+// crashDuringTrims returns the disk as it was before the first superblock write.
+func crashDuringTrims(t *testing.T, disk *simdisk.Disk, offsets []int64, rng *rand.Rand) (image *simdisk.Disk) {
 	handle := disk.Open()
 	v, err := OpenDevice(handle, smallCache())
 	must(t, err)
 	handle.SetHook(func(c simdisk.Call) error {
 		if c.Op == simdisk.Read {
 			time.Sleep(50 * time.Microsecond)
-		} else if c.Op == simdisk.Write && c.Off == 0 && len(images) == 0 {
-			images = append(images, disk.Clone())
+		} else if c.Op == simdisk.Write && c.Off == 0 && image == nil {
+			image = disk.Clone()
 		}
 		return nil
 	})
@@ -152,11 +151,14 @@ func crashesDuringTrims(t *testing.T, disk *simdisk.Disk, offsets []int64, rng *
 	}
 	wg.Wait()
 	must(t, v.Close())
-	return images
+	if image == nil {
+		t.Fatal("no superblock was written")
+	}
+	return image
 }
 
 func TestADamagedSpaceMapIsRebuilt(t *testing.T) {
-	for _, magic := range []string{"thinbdBM", "thinbdSI"} {
+	for _, magic := range []string{bitmapMagic, indexMagic} {
 		r := newRig(t, simdisk.Options{}, terabyte)
 		m := modelled{r.Volume, 0, make([]byte, 8<<20)}
 		rng := seed.Rand(t)

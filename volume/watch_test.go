@@ -53,7 +53,7 @@ func TestAFailingDeviceIsReportedUntilItWorksAgain(t *testing.T) {
 
 // swapSuperblocks makes each volume look as if the other had been copied over it.
 func swapSuperblocks(r, other *rig) {
-	for _, at := range other.disk.Find("thinbdSB") {
+	for _, at := range other.disk.Find(superblockMagic) {
 		r.disk.Edit(at, func(mine []byte) {
 			other.disk.Edit(at, func(theirs []byte) {
 				was := bytes.Clone(mine)
