@@ -5,6 +5,7 @@ import (
 	"slices"
 	"syscall"
 	"testing"
+	"testing/synctest"
 	"time"
 )
 
@@ -65,25 +66,27 @@ func TestStatsCountEachRequestOnce(t *testing.T) {
 }
 
 func TestLatencyIsTheTimeInTheServer(t *testing.T) {
-	const held = firstLatencyBound << 10
-	d := newMemDisk(blockSize)
-	g := newGate(d, method("Sync"))
-	f := serve(t, d, Options{})
-	c := f.attach()
-	time.Sleep(held) // idle time, which must not count
+	synctest.Test(t, func(t *testing.T) {
+		const bound, held = firstLatencyBound << 10, firstLatencyBound<<10 + time.Millisecond
+		d := newMemDisk(blockSize)
+		g := newGate(d, method("Sync"))
+		defer g.open()
+		server, connect := pipeServer(t, d, Options{})
+		c := connect()
+		c.info(optGo, "")
+		time.Sleep(time.Hour) // idle time, which must not count
 
-	start := time.Now()
-	c.send(header{cmd: cmdFlush}, nil)
-	g.await(t, 1)
-	time.Sleep(held + time.Millisecond)
-	g.open()
-	c.expectReply(0, statusOK)
-	seen := time.Since(start)
+		c.send(header{cmd: cmdFlush}, nil)
+		time.Sleep(held)
+		g.open()
+		c.expectReply(0, statusOK)
+		synctest.Wait()
 
-	s := f.commandStats("FLUSH")
-	if s.Seconds < held.Seconds() || s.Seconds > seen.Seconds() || s.Within[held] != 0 || s.Within[held<<10] != 1 {
-		t.Errorf("held for %v, and the client saw %v: %+v", held, seen, s)
-	}
+		s := (&fixture{Server: server}).commandStats("FLUSH")
+		if s.Seconds != held.Seconds() || s.Within[bound] != 0 || s.Within[2*bound] != 1 {
+			t.Errorf("held for %v: %+v", held, s)
+		}
+	})
 }
 
 func TestLatencyBucketsIncludeTheirBound(t *testing.T) {
