@@ -16,11 +16,7 @@ func (s unusedStore) WritePage(key Key, _ []byte) error {
 }
 
 func TestOfferKeepsTheFirstCopyAndNeverWaits(t *testing.T) {
-	c, err := New(Options{PageSize: 1, Pages: minPages, Store: unusedStore{t}})
-	if err != nil {
-		t.Fatal(err)
-	}
-	defer c.Close()
+	c := open(t, Options{PageSize: 1, Pages: minPages, Store: unusedStore{t}})
 	for key := range Key(minPages) {
 		c.Offer(key, 0, []byte{1})
 		c.Offer(key, 0, []byte{2})

@@ -2,6 +2,7 @@ package blockcache
 
 import (
 	"errors"
+	"runtime"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -61,6 +62,7 @@ func TestFlushWaitsForWriteInFlight(t *testing.T) {
 				case err := <-flush:
 					t.Fatalf("Flush returned %v during the write", err)
 				default:
+					runtime.Gosched()
 				}
 			}
 			p.Release()

@@ -3,6 +3,7 @@ package nbd
 import (
 	"bytes"
 	"slices"
+	"sync"
 	"syscall"
 	"testing"
 )
@@ -76,10 +77,12 @@ func TestLongStructuredReadIsReadOnce(t *testing.T) {
 
 func TestLaterPieceHoldsUpNothingAndMayFail(t *testing.T) {
 	d := diskOf(striped(4*ownPieceSize, blockSize))
-	release := make(chan struct{})
+	released := make(chan struct{})
+	release := sync.OnceFunc(func() { close(released) })
+	defer release()
 	d.hook = func(c call) error {
 		if c.off == ownPieceSize {
-			<-release
+			<-released
 			return syscall.EIO
 		}
 		return nil
@@ -91,7 +94,7 @@ func TestLaterPieceHoldsUpNothingAndMayFail(t *testing.T) {
 	c.send(long, nil)
 	newReplyParser(t, c, true, long).next()
 	c.ask(header{cmd: cmdRead, length: 1}, statusOK)
-	close(release)
+	release()
 	c.collect(long, statusIO)
 	c.ask(header{cmd: cmdRead, length: 1}, statusOK)
 }

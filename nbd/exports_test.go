@@ -101,6 +101,7 @@ func TestAReadOnlyServerHasNoWritableExport(t *testing.T) {
 func TestAHandshakeLeavesNothingOpen(t *testing.T) {
 	s := newShelf("a", "sizeless", "slow")
 	sizing := newGate(s.disks["slow"], method("Size"))
+	defer sizing.open()
 	s.disks["sizeless"].size = -1
 	f := s.serve(t, Options{})
 	c := f.greet(flagFixedNewstyle)

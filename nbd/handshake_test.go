@@ -136,9 +136,7 @@ func TestNewConnectionsSeeGrowth(t *testing.T) {
 	d.size = 4096
 	f := serve(t, d, Options{})
 	old := f.attach()
-	d.mu.Lock()
-	d.size = 8192
-	d.mu.Unlock()
+	d.grow(8192)
 	f.attach().expectContent(4096, make([]byte, 4096))
 	old.do(header{cmd: cmdRead, offset: 4096, length: 4096}, statusInvalid)
 }

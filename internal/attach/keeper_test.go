@@ -120,7 +120,11 @@ func newRig(t *testing.T, disk fakeDisk, timeout time.Duration) *rig {
 		k.link.close()
 	}()
 	t.Cleanup(func() { <-ended })
-	<-ready
+	select {
+	case <-ready:
+	case err := <-r.result:
+		t.Fatalf("the keeper ended before it was ready: %v", err)
+	}
 	return r
 }
 
