@@ -92,7 +92,7 @@ func TestADamagedLeafCostsOnlyItsRange(t *testing.T) {
 	}
 	qemuIO(t, s.uri, fmt.Sprint("read 0 ", leaf.start), fmt.Sprint("read ", leaf.end, " ", patternedSize-leaf.end))
 	model.write(s, []int64{leaf.start - blockSize, leaf.end, leaf.end + blockSize})
-	if !slices.ContainsFunc(logged(s, "request failed"), func(e logEntry) bool {
+	if !slices.ContainsFunc(awaitLogged(s, "request failed"), func(e logEntry) bool {
 		return e.Level == "error" && strings.Contains(e.Error, leaf.problem().Detail)
 	}) {
 		t.Errorf("the log does not name block %d", leaf.pbn)
@@ -207,7 +207,7 @@ func TestReadOnlyNeverWrites(t *testing.T) {
 
 	for _, end := range []func(*server){(*server).stop, (*server).kill} {
 		s := serve(t, writer.disk, "--read-only", "--cache", "256K", "--dirty-age", "1ms", "--log-format", "json")
-		if found := logged(s, "recovered a volume that was not closed"); len(found) != 1 || found[0].LogRecords < 600 {
+		if found := awaitLogged(s, "recovered a volume that was not closed"); len(found) != 1 || found[0].LogRecords < 600 {
 			t.Errorf("want one replay of at least 600 records, got %+v", found)
 		}
 		if !nbdinfo(t, s.uri).ReadOnly {

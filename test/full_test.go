@@ -77,7 +77,7 @@ func (c *cramped) recoverFromKill() {
 	c.t.Helper()
 	inspect(c.t, c.disk)
 	c.start()
-	if found := logged(c.server, "recovered a volume that was not closed"); len(found) != 1 || found[0].LogRecords == 0 {
+	if found := awaitLogged(c.server, "recovered a volume that was not closed"); len(found) != 1 || found[0].LogRecords == 0 {
 		c.t.Fatalf("want one replay of a log with records, got %+v", found)
 	}
 }

@@ -57,9 +57,7 @@ func TestWritesWaitForSpace(t *testing.T) {
 		}
 		qemuIO(t, s.uri, "read -P 3 0 1M", "read -P 2 1G 8M")
 		awaitHealth(s, "ok", "")
-		if len(logged(s, writesWait)) == 0 {
-			t.Error("the log does not say that writes waited")
-		}
+		awaitLogged(s, writesWait)
 	})
 }
 
@@ -67,9 +65,10 @@ func TestAWaitForSpaceEnds(t *testing.T) {
 	t.Run("when its time is up", func(t *testing.T) {
 		t.Parallel()
 		s := serveOn(t, t.TempDir(), "--capacity", "4M", "--full-wait", "200ms")
-		if r := tryQemuIO(t, s.uri, "write 0 8M"); !strings.Contains(r.stdout, "No space left") || len(logged(s, writesWait)) == 0 {
+		if r := tryQemuIO(t, s.uri, "write 0 8M"); !strings.Contains(r.stdout, "No space left") {
 			t.Errorf("the write: %+v", r)
 		}
+		awaitLogged(s, writesWait)
 	})
 	t.Run("when the server stops", func(t *testing.T) {
 		t.Parallel()

@@ -160,6 +160,16 @@ func logged(s *server, message string) (entries []logEntry) {
 	return entries
 }
 
+// awaitLogged is logged once there is such an entry, since the log is written in the background.
+func awaitLogged(s *server, message string) (entries []logEntry) {
+	s.t.Helper()
+	waitFor(s.t, "the log to say: "+message, func() bool {
+		entries = logged(s, message)
+		return len(entries) > 0
+	})
+	return entries
+}
+
 // startLoad keeps unflushed random writes going to a part of the disk until
 // the server or the test ends. It returns once they have begun to arrive.
 func startLoad(t *testing.T, s *server, offset, length int64) {

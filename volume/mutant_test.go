@@ -115,6 +115,11 @@ func TestUnderRareConditions(t *testing.T) {
 			if t.Logf("%s", out); err != nil {
 				t.Error(err)
 			}
+			for test := range strings.SplitSeq(tests, "|") {
+				if !strings.Contains(string(out), "--- PASS: "+test+" ") {
+					t.Errorf("%s has not passed", test)
+				}
+			}
 		})
 	}
 }
