@@ -33,8 +33,9 @@ type attachFlags struct {
 func newAttachCommand() *cobra.Command {
 	f := attachFlags{timeout: durationFlag(defaultAttachTimeout)}
 	cmd := &cobra.Command{
-		Use:   "attach FILE|URI [NAME]",
-		Short: "Attach a disk as a block device that outlasts restarts of its server",
+		Use:        "attach FILE|URI [NAME]",
+		SuggestFor: []string{"mount", "connect"},
+		Short:      "Attach a disk as a block device that outlasts restarts of its server",
 		Long: `Attach a disk or snapshot as a Linux nbd device, and print the device's path. This needs root.
 FILE is a volume that is being served on this machine. A URI starts with nbd://, nbd+unix://, or
 for TLS, nbds:// or nbds+unix://. Without NAME, the server's default disk is attached.
@@ -44,7 +45,8 @@ keeper connects again if the disk is the same and has lost no write. Otherwise, 
 it fails the device's I/O, and says why in the kernel's log. A server that is not thinbd is never
 connected to again.
 
-If a keeper has died, run the same command again: it adopts the device, even a mounted one.`,
+A disk that has a writable device on this machine is refused another. But if its keeper has died, run
+the same command again: it adopts the device, even a mounted one.`,
 		Example: `  thinbd attach disk.img
   mount "$(thinbd attach pool.img db)" /mnt
   thinbd attach nbds://server/db --tls-certificates pki --device /dev/nbd3`,

@@ -146,17 +146,30 @@ func (k *Keeper) dialAfresh(ctx context.Context, d Device) (err error) {
 	return nil
 }
 
+// twins returns this machine's other devices that have the same disk, and have not failed.
+func (h handle) twins() []handle {
+	return slices.DeleteFunc(recorded(), func(other handle) bool {
+		return other.Device == h.Device || !h.record.resumable() || other.record.disk != h.record.disk || other.failure() != ""
+	})
+}
+
 // start connects the device over the keeper's link. An error that wraps EBUSY says that it is not free.
 func (k *Keeper) start(d Device) error {
 	h := handle{d, k.record, k.driver}
+	for _, twin := range h.twins() {
+		if !twin.record.readOnly && !h.record.readOnly {
+			return fmt.Errorf("this disk is attached already, as %s, and to write through two devices would damage it; "+
+				"use that device, or first run `thinbd detach %[1]s`", twin.Device)
+		}
+	}
 	if err := h.connect(k.link, k.options.Timeout); errors.Is(err, errNeedsRoot) {
 		return err
 	} else if err != nil {
 		return fmt.Errorf("the kernel refused to connect %s: %w; `dmesg` may say why", d, err)
 	}
-	for _, other := range recorded() {
-		if other.Device != d && h.record.resumable() && other.record.disk == h.record.disk && (!other.record.readOnly || !h.record.readOnly) {
-			k.options.Log(fmt.Sprintf("%s has this disk too; to mount it through both devices would damage it", other.Device))
+	for _, twin := range h.twins() {
+		if !twin.record.readOnly || !h.record.readOnly {
+			k.options.Log(fmt.Sprintf("%s has this disk too; mount only one of the two", twin.Device))
 		}
 	}
 	k.device, k.kernel, k.size, k.fresh = d, h, k.link.export.Size, true

@@ -78,6 +78,10 @@ mkfs.ext4 -qF -b 4096 $dev
 mount_device
 refused "$dev is mounted on /mnt" thinbd detach $dev
 refused "no such export" thinbd attach a.img missing
+refused "attached already, as $dev" thinbd attach a.img
+refused "attached already, as $dev" thinbd attach a.img --device /dev/nbd2
+[[ $(thinbd attach a.img --read-only 2>&1) == *"$dev has this disk too"*/dev/nbd1 ]]
+thinbd detach /dev/nbd1
 
 section "another port, and a grow under the mount"
 crash
