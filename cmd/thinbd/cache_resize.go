@@ -30,6 +30,7 @@ func newResizeCommand() *cobra.Command {
 
 SIZE is from 256K to the server's --cache-max, and lasts until the server stops. The resize goes
 on if this command is interrupted. If another resize replaces it, the exit status is 1.
+FILE may also come before SIZE.
 
 With --data it resizes the data cache, up to --data-cache-max. The server must have been started
 with --data-cache.
@@ -42,9 +43,10 @@ with --data-cache.
 			if len(args) == 0 {
 				return errors.New("SIZE is missing: give the cache's new size, such as 256M")
 			}
-			return server.takeFile(cmd, args[1:])
+			return server.takeFile(cmd, sizeFirst(args)[1:])
 		},
 		RunE: func(cmd *cobra.Command, args []string) error {
+			args = sizeFirst(args)
 			size, err := bytesize.Parse(args[0])
 			if err != nil {
 				return usagef("SIZE %q: %w", args[0], err)
@@ -56,6 +58,18 @@ with --data-cache.
 	cmd.Flags().BoolVar(&noWait, "no-wait", false, "return as soon as the server has accepted the size")
 	cmd.Flags().BoolVar(&data, "data", false, "resize the data cache, not the map's")
 	return cmd
+}
+
+// sizeFirst lets FILE come before SIZE, where the other commands have it.
+func sizeFirst(args []string) []string {
+	if len(args) != 2 {
+		return args
+	}
+	_, first := bytesize.Parse(args[0])
+	if _, second := bytesize.Parse(args[1]); first != nil && second == nil {
+		return []string{args[1], args[0]}
+	}
+	return args
 }
 
 func resizeCache(cmd *cobra.Command, server serverChoice, kind cacheKind, size int64, wait bool) error {

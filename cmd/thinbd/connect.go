@@ -113,8 +113,8 @@ func (c serverChoice) find() (string, error) {
 		return onlySocket(control.FindAll(), "here", "name its FILE, or its socket with --control")
 	}
 	where := "for " + c.file + " with its default control socket"
-	remedy := fmt.Sprintf("if one was started with --control, or before the file was renamed, name its socket with --control, "+
-		"and otherwise start one with `thinbd serve %s`", shell.Quote(c.file))
+	remedy := fmt.Sprintf("start one with `thinbd serve %s`, or if one was started with --control, or before the file was renamed, "+
+		"name its socket with --control", shell.Quote(c.file))
 	switch info, err := os.Stat(c.file); {
 	case errors.Is(err, os.ErrNotExist):
 		where = "for " + c.file

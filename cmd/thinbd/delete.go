@@ -19,8 +19,9 @@ func newDeleteCommand() *cobra.Command {
 		asJSON bool
 	)
 	cmd := &cobra.Command{
-		Use:   "delete FILE NAME...",
-		Short: "Delete disks and snapshots, and free their space",
+		Use:        "delete FILE NAME...",
+		SuggestFor: []string{"rm", "remove", "destroy"},
+		Short:      "Delete disks and snapshots, and free their space",
 		Long: `Delete disks and snapshots from the volume in FILE: all that are named, or none.
 
 Anything can be deleted in any order, even on a full volume, and clones keep their content when

@@ -12,8 +12,9 @@ import (
 func newDetachCommand() *cobra.Command {
 	var force bool
 	cmd := &cobra.Command{
-		Use:   "detach DEVICE",
-		Short: "Disconnect an nbd device that is no longer in use",
+		Use:        "detach DEVICE",
+		SuggestFor: []string{"umount", "unmount", "disconnect"},
+		Short:      "Disconnect an nbd device that is no longer in use",
 		Long: `Flush and disconnect DEVICE, which ends its keeper. This needs root.
 
 A device is refused if it or one of its partitions is mounted, open, or part of another device.
@@ -30,7 +31,7 @@ If the keeper has failed the device's I/O, this command says why.`,
 		RunE: func(cmd *cobra.Command, args []string) error {
 			device, err := attach.ParseDevice(args[0])
 			if err != nil {
-				return usagef("DEVICE %q: %w", args[0], err)
+				return usagef("DEVICE %q: %w; `thinbd status` shows the device of each disk", args[0], err)
 			}
 			failure, err := attach.Detach(device, force)
 			_, inUse := errors.AsType[*attach.InUseError](err)

@@ -19,8 +19,9 @@ func newGrowCommand() *cobra.Command {
 		change control.Grow
 	)
 	cmd := &cobra.Command{
-		Use:   "grow FILE SIZE",
-		Short: "Make a disk larger",
+		Use:        "grow FILE SIZE [--disk DISK]",
+		SuggestFor: []string{"resize", "extend"},
+		Short:      "Make a disk larger",
 		Long: `Make a disk of the volume in FILE larger, whether it is being served or not. SIZE is the new total,
 or with a + before it, what to add. A disk never shrinks, and its snapshots keep their sizes.
 A SIZE with a fraction, such as 1.1G, is rounded up to whole blocks of 4 KiB.

@@ -102,15 +102,16 @@ func (c serverChoice) importImage(ctx context.Context, cmd *cobra.Command, disk,
 	defer source.Close()
 	progress := newByteProgress(cmd, "Importing "+disk, source.Size)
 	defer progress.Close()
+	var got arrival
 	err = pipe(ctx,
 		func(ctx context.Context, w io.Writer) error { return source.Stream(ctx, w, progress.Add) },
-		func(r io.Reader) error {
-			_, err := c.receive(ctx, r, disk)
+		func(r io.Reader) (err error) {
+			got, err = c.receive(ctx, r, disk)
 			return err
 		})
 	outcome := fmt.Sprintf("Imported %s, a disk of %s, from the %s image %s", disk, bytesize.Exact(source.DiskSize()), source.Format, name)
 	if source.DiskSize() != source.Size {
 		outcome += ", padded with zeros to the size of the smallest disk"
 	}
-	return outcome, err
+	return outcome + got.where, err
 }

@@ -35,7 +35,7 @@ is one. Under each disk are its snapshots, oldest first, and under each snapshot
   MAPPED   the data that it holds, whether shared or not
   UNIQUE   the data that deleting it alone would free
   CLIENTS  the connections that have it open
-  ORIGIN   the nearest snapshot that it descends from
+  ORIGIN   the nearest snapshot that it descends from, which for a disk is usually its own latest
 
 UNIQUE leaves out data that something else has too; "thinbd delete --dry-run" says what a set would
 free. On a terminal, the middle of a long run of snapshots is left out. A pipe gets every line.`,

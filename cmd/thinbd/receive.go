@@ -46,7 +46,7 @@ a warning that it could not be verified.`,
 			if !got.Verified {
 				fmt.Fprintln(cmd.ErrOrStderr(), "thinbd: warning: the stream could not be verified, since it has no checksum and knows snapshots only by name")
 			}
-			_, err = fmt.Fprintln(cmd.OutOrStdout(), "Received", cmp.Or(got.Snapshot, args[1]))
+			_, err = fmt.Fprintln(cmd.OutOrStdout(), "Received", cmp.Or(got.Snapshot, args[1])+got.where)
 			return err
 		},
 	}
@@ -54,12 +54,18 @@ a warning that it could not be verified.`,
 	return cmd
 }
 
+// arrival is the outcome of a receive.
+type arrival struct {
+	control.Received
+	where string // a clause that names the volume if it is new, since its name may be a typo
+}
+
 // receiveInput receives the command's standard input, with progress.
-func (c serverChoice) receiveInput(cmd *cobra.Command, disk string) (control.Received, error) {
+func (c serverChoice) receiveInput(cmd *cobra.Command, disk string) (arrival, error) {
 	var total int64
 	if f, ok := cmd.InOrStdin().(*os.File); ok {
 		if isTerminal(f) {
-			return control.Received{}, usagef("standard input is a terminal: pipe `thinbd send` to this command, or redirect a stream from a file")
+			return arrival{}, usagef("standard input is a terminal: pipe `thinbd send` to this command, or redirect a stream from a file")
 		}
 		if info, err := f.Stat(); err == nil && info.Mode().IsRegular() {
 			total = info.Size()
@@ -69,7 +75,7 @@ func (c serverChoice) receiveInput(cmd *cobra.Command, disk string) (control.Rec
 	// The volume stays free until the sender has begun, since that may need it too.
 	in := bufio.NewReader(cmd.InOrStdin())
 	if _, err := in.Peek(1); err != nil && !errors.Is(err, io.EOF) {
-		return control.Received{}, err
+		return arrival{}, err
 	}
 
 	ctx, stop := interruptible(cmd.Context())
@@ -88,17 +94,19 @@ func (c serverChoice) receiveInput(cmd *cobra.Command, disk string) (control.Rec
 
 // receive applies the stream in r to a disk. If FILE is missing, it becomes a new
 // volume, which is removed again if the stream does not arrive.
-func (c serverChoice) receive(ctx context.Context, r io.Reader, disk string) (got control.Received, err error) {
+func (c serverChoice) receive(ctx context.Context, r io.Reader, disk string) (got arrival, err error) {
 	created, err := c.createIfMissing(ctx)
 	if err != nil {
 		return got, err
 	}
 	err = c.reach(ctx, func(t control.Target) (err error) {
-		got, err = t.Receive(ctx, r, disk)
+		got.Received, err = t.Receive(ctx, r, disk)
 		return err
 	})
 	if err != nil && created {
 		err = errors.Join(err, removeIfUnused(c.file))
+	} else if created {
+		got.where = ", into the new volume " + c.file
 	}
 	return got, err
 }

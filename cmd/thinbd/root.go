@@ -87,11 +87,20 @@ func addGroup(root *cobra.Command, title string, commands ...*cobra.Command) {
 	root.AddGroup(&cobra.Group{ID: title, Title: title})
 	for _, cmd := range commands {
 		cmd.GroupID = title
+		showFormOnError(cmd)
 		root.AddCommand(cmd)
 	}
 }
 
-// addBuiltins adds cobra's own commands, with the examples that they lack.
+// completionHints replace cobra's, which are mostly about macOS.
+var completionHints = map[string]string{
+	"bash":       "Save it as ~/.local/share/bash-completion/completions/thinbd. It needs the package bash-completion.",
+	"zsh":        "Save it as _thinbd in a folder of $fpath. It needs compinit.",
+	"fish":       "Save it as ~/.config/fish/completions/thinbd.fish.",
+	"powershell": "Add it to your profile.",
+}
+
+// addBuiltins adds cobra's own commands, with help like that of the others.
 func addBuiltins(root *cobra.Command) {
 	root.InitDefaultHelpCmd()
 	root.InitDefaultCompletionCmd()
@@ -102,6 +111,8 @@ func addBuiltins(root *cobra.Command) {
 		case "completion":
 			cmd.Example = "  thinbd completion bash > thinbd.bash"
 			for _, shell := range cmd.Commands() {
+				shell.Long = fmt.Sprintf("Print the script with which %s completes thinbd's commands, flags, disks and snapshots.\n%s",
+					shell.Name(), completionHints[shell.Name()])
 				shell.Example = fmt.Sprintf("  thinbd completion %[1]s > thinbd.%[1]s", shell.Name())
 			}
 		}

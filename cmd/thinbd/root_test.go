@@ -18,6 +18,16 @@ func execute(args ...string) (stdout, stderr string, status int) {
 	return out.String(), errs.String(), status
 }
 
+func TestCacheResizeTakesFileOnEitherSide(t *testing.T) {
+	t.Chdir(t.TempDir())
+	t.Setenv("THINBD_RUNTIME_DIR", "run")
+	for _, line := range []string{"cache resize 1M disk.img", "cache resize disk.img 1M"} {
+		if _, stderr, status := execute(strings.Fields(line)...); status != exitFailed || !strings.Contains(stderr, "no server is running for disk.img") {
+			t.Errorf("thinbd %s: status %d, stderr %q", line, status, stderr)
+		}
+	}
+}
+
 func TestWrongUsage(t *testing.T) {
 	t.Chdir(t.TempDir())
 	t.Setenv("THINBD_RUNTIME_DIR", "run")
@@ -51,7 +61,10 @@ func TestWrongUsage(t *testing.T) {
 		"create disk.img --size 1G --capacity 0":      "--capacity cannot be 0",
 		"cache resiz":                                 `did you mean "resize"?`,
 		"cache resize":                                "SIZE is missing",
-		"cache resize disk.img 1M":                    `SIZE "disk.img": not a size`,
+		"cache resize much disk.img":                  `SIZE "much": not a size`,
+		"rm":                                          `did you mean "delete"?`,
+		"resize":                                      `did you mean "grow"?`,
+		"grow disk.img vm1 2G":                        "the form is `thinbd grow FILE SIZE [--disk DISK]`",
 		"cache resize 1M a b":                         `unexpected argument "b"`,
 		"status a b":                                  `unexpected argument "b"`,
 		"status --control=":                           "needs a path",

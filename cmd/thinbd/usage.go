@@ -20,6 +20,20 @@ func isUsage(err error) bool {
 	return ok && about.Invalid
 }
 
+// showFormOnError has a command that refuses its arguments say which it takes.
+func showFormOnError(cmd *cobra.Command) {
+	check := cmd.Args
+	if cmd.HasSubCommands() || check == nil {
+		return
+	}
+	cmd.Args = func(cmd *cobra.Command, args []string) error {
+		if err := check(cmd, args); err != nil {
+			return fmt.Errorf("%w; the form is `%s %s`", err, cmd.Parent().CommandPath(), cmd.Use)
+		}
+		return nil
+	}
+}
+
 // oneFile accepts the arguments of a command that takes just FILE.
 func oneFile(_ *cobra.Command, args []string) error {
 	switch {
@@ -87,8 +101,11 @@ func knownCommand(cmd *cobra.Command, args []string) error {
 	}
 	cmd.SuggestionsMinimumDistance = 2
 	if similar := cmd.SuggestionsFor(args[0]); len(similar) > 0 {
-		// A word that was cut short is likelier than one that was misspelt.
-		best := max(0, slices.IndexFunc(similar, func(name string) bool { return strings.HasPrefix(name, args[0]) }))
+		// Another program's word, or one that was cut short, is likelier than one that was misspelt.
+		best := max(0, slices.IndexFunc(similar, func(name string) bool {
+			meant, _, _ := cmd.Find([]string{name})
+			return strings.HasPrefix(name, args[0]) || slices.Contains(meant.SuggestFor, args[0])
+		}))
 		return fmt.Errorf("unknown command %q; did you mean %q?", args[0], similar[best])
 	}
 	return fmt.Errorf("unknown command %q", args[0])

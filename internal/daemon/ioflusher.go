@@ -43,7 +43,7 @@ func becomeIOFlusher() error {
 // logIOFlusher does not warn of a missing privilege, which most servers have
 // no use for.
 func logIOFlusher(log zerolog.Logger) {
-	const risk = "attaching the disk on this host can deadlock when memory is short"
+	const risk = `attaching a disk on this host can deadlock when memory is short; see "Attaching on the server's own machine" in configuration.md`
 	switch {
 	case errIOFlusher == nil:
 		log.Info().Msg("running as an I/O flusher")
