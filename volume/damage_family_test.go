@@ -282,6 +282,11 @@ func FuzzCatalog(f *testing.F) {
 	for off := uint16(0); off < 4*recordSize; off += 4 {
 		f.Add(off, []byte{byte(off / 4 % 5)})
 	}
+	// Each record loses its name, which makes a draft of a disk that may have snapshots.
+	const nameLength = 3
+	for off := uint16(nameLength); off < 4*recordSize; off += recordSize {
+		f.Add(off, []byte{0})
+	}
 	f.Fuzz(func(t *testing.T, off uint16, patch []byte) {
 		s := sound.clone()
 		for _, at := range pages[len(pages)-2:] {

@@ -72,7 +72,7 @@ func (c *Catalog) link(e *Entry, r *store.Record, lossy bool) string {
 		return fmt.Sprintf("it has the name %q", e.Name)
 	case e.Kind == store.Disk && c.disks[e.Name] == nil:
 		c.enrol(e, nil)
-	case e.Kind == store.Snapshot && owner != nil && owner.Kind == store.Disk && owner.snapshots[e.Name] == nil:
+	case e.Kind == store.Snapshot && owner != nil && owner.Kind == store.Disk && !owner.IsDraft() && owner.snapshots[e.Name] == nil:
 		c.enrol(e, owner)
 	default:
 		return fmt.Sprintf("its name %q is taken, or it is a snapshot of no disk", e.Name)
