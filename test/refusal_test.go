@@ -170,7 +170,7 @@ func TestRefusesABadSize(t *testing.T) {
 		failsWith(t, 2, cause, "serve", missing, "--size", size, "--unix", socket)
 		refused(t, existing, 2, cause, "create", existing, "--size", size, "--force")
 	}
-	refused(t, existing, 1, "capacity", "create", existing, "--size", "1G", "--capacity", "4K", "--force")
+	refused(t, existing, 2, "minimum of 1 MiB", "create", existing, "--size", "1G", "--capacity", "4K", "--force")
 	refused(t, existing, 1, "a disk of 1 GiB, but --size says 2 GiB", "serve", existing, "--size", "2G", "--unix", socket)
 	refused(t, existing, 1, "--capacity says 1 GiB", "serve", existing, "--capacity", "1G", "--unix", socket)
 	refused(t, existing, 1, "`thinbd grow "+existing, "serve", existing, "--size", "2G", "--unix", socket)

@@ -59,18 +59,27 @@ func parseCapacity(text string) (int64, error) {
 	if strings.EqualFold(text, "none") {
 		return 0, nil
 	}
-	switch size, err := bytesize.Parse(text); {
-	case err != nil:
+	size, err := bytesize.Parse(text)
+	if err != nil {
 		return 0, err
-	case size == 0:
-		return 0, errors.New("a capacity cannot be 0; for no limit, give none")
-	case size < leastCapacity:
-		return 0, errors.New("it is below the minimum of 1 MiB")
-	case size > mostCapacity:
-		return 0, errors.New("it is above the limit of 256 TiB; for no limit, give none")
-	default:
-		return size - size%backing.BlockSize, nil
 	}
+	if err := checkCapacity(size); err != nil {
+		return 0, fmt.Errorf("a capacity %w; for no limit, give none", err)
+	}
+	return size - size%backing.BlockSize, nil
+}
+
+// checkCapacity returns the end of a sentence about a capacity that no volume can have.
+func checkCapacity(size int64) error {
+	switch {
+	case size == 0:
+		return errors.New("cannot be 0")
+	case size < leastCapacity:
+		return errors.New("cannot be below the minimum of 1 MiB")
+	case size > mostCapacity:
+		return errors.New("cannot be above the limit of 256 TiB")
+	}
+	return nil
 }
 
 // setCapacity returns what the capacity was, and what it has become.

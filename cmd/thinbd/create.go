@@ -1,7 +1,6 @@
 package main
 
 import (
-	"errors"
 	"fmt"
 
 	"github.com/spf13/cobra"
@@ -71,8 +70,8 @@ func checkSizes(flags *pflag.FlagSet, sizes volumefile.Sizes) error {
 		return setting.Invalid(fmt.Errorf("--size %s is out of range: a disk is from %s to %s",
 			bytesize.Exact(size), bytesize.Format(backing.BlockSize), bytesize.Format(volume.MaxSize)), "size")
 	}
-	if flags.Changed("capacity") && sizes.Capacity == 0 {
-		return setting.Invalid(errors.New("--capacity cannot be 0: leave it out for no limit"), "capacity")
+	if err := checkCapacity(sizes.Capacity); flags.Changed("capacity") && err != nil {
+		return setting.Invalid(fmt.Errorf("--capacity %w; for no limit, leave it out", err), "capacity")
 	}
 	return nil
 }

@@ -136,6 +136,7 @@ func TestConfigMistakeNamesItsLine(t *testing.T) {
 		"trace = ''":          "needs a path",
 		"size = 1":            "out of range",
 		"capacity = 0":        "cannot be 0",
+		"capacity = '257T'":   "limit of 256 TiB",
 		"cache = '1K'":        "below the minimum",
 		"cache-max = '1M'":    "above --cache-max",
 		"dirty-age = '-1s'":   "above zero",
