@@ -23,12 +23,20 @@ func interruptible(ctx context.Context) (context.Context, context.CancelFunc) {
 // ends only the wait, so that a volume which this command has open is closed.
 func applyChange[R control.Result](cmd *cobra.Command, t control.Target, change control.Change[R], frees bool) (result R, interrupted bool, err error) {
 	ctx, stop := interruptible(cmd.Context())
-	defer stop()
-	if w := cmd.ErrOrStderr(); frees && isTerminal(w) {
-		defer showFreeing(ctx, w, t.FreedBytes)()
+	w, stopShowing := cmd.ErrOrStderr(), func() {}
+	if frees && isTerminal(w) {
+		stopShowing = showFreeing(ctx, w, t.FreedBytes)
 	}
 	result, err = control.Apply(ctx, t, change)
-	return result, err != nil && ctx.Err() != nil, err
+	interrupted = err != nil && ctx.Err() != nil
+	stopShowing()
+	stop()
+
+	// Closing can take many seconds, with a call to the host for each scattered block.
+	if interrupted && frees && !t.IsServed() {
+		fmt.Fprintln(w, "thinbd: giving the host the space that is already free; it is safe to interrupt that too")
+	}
+	return result, interrupted, err
 }
 
 // changeAndSay makes a change that has no result, and then prints outcome.

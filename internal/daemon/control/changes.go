@@ -98,7 +98,9 @@ func (Rollback) route() string { return "/v1/rollback" }
 func (c Rollback) apply(ctx context.Context, d *Disks) (Done, error) { //nolint:unparam // every Change has a result
 	err := onceDetached(ctx, func() error { return d.Volume.Rollback(c.Snapshot) })
 	if err == nil && d.ClosesSoon {
-		if err := d.Volume.FinishDeletes(ctx); err != nil {
+		if err := d.Volume.FinishDeletes(ctx); errors.Is(err, context.Canceled) {
+			return Done{}, &Refusal{Message: "interrupted; the disk is rolled back, but the space of what it dropped is not all free yet"}
+		} else if err != nil {
 			return Done{}, &Refusal{Message: fmt.Sprintf("the disk is rolled back, but the space of what it dropped is not all free: %v", err)}
 		}
 	}
