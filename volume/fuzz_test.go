@@ -69,7 +69,11 @@ func exercise(t *testing.T, disk *simdisk.Disk) {
 		_, err = v.WriteAt(filled(1, blockSize), off)
 		judge("write", err)
 	}
-	judge("trim", v.Trim(size/4, size/2))
+	if size > 0 {
+		judge("trim", v.Trim(size/4, size/2))
+	} else { // a superblock that names no catalog is that of a volume with no disk
+		judge("add", v.Add(DefaultDisk, blockSize))
+	}
 	judge("close", v.Close())
 	if sound && check(t, disk).Damaged() {
 		t.Fatalf("a sound volume became damaged: %+v", check(t, disk))
