@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"maps"
 	"math/rand/v2"
+	"runtime"
 	"slices"
 	"strings"
 	"sync"
@@ -121,6 +122,7 @@ func (f *family) request(w world, v *Volume, r *rand.Rand) error {
 	m.mu.RLock()
 	defer m.mu.RUnlock()
 	if m.disk == nil {
+		runtime.Gosched() // or this client's loop starves the change that has detached the disk
 		return nil
 	}
 	w.oracle = m.oracle
