@@ -46,8 +46,9 @@ func cacheCommand(r *rig) *cobra.Command {
   Zipf with scan  gives every fourth request to a scan, which reads four blocks of each leaf in turn
   Uniform         chooses any leaf, to show what the skew contributes
 
-The hit ratio is the share of requests that read no leaf from the disk. Then the cache is resized between
-10% and 100% under the Zipf load.`,
+The hit ratio is the share of requests that did not have to read their leaf from the disk. A leaf that
+the server has read ahead counts as a hit. Then the cache is resized between 10% and 100% under the Zipf
+load.`,
 		Example: "  scripts/bench cache --plot docs/cache-worth.svg",
 		Args:    cobra.NoArgs,
 		RunE:    r.run(b.run),

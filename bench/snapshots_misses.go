@@ -15,6 +15,7 @@ type sharing struct {
 	name       string
 	cacheBytes int64
 	read       func([]*client) error
+	least      int // misses that an empty cache cannot avoid
 }
 
 func (b *snapshotBench) misses(ctx context.Context) (*table, error) {
@@ -37,10 +38,10 @@ func (b *snapshotBench) misses(ctx context.Context) (*table, error) {
 	t := newTable(fmt.Sprintf("Leaf misses, in a map of %s pages", whole(float64(stats.TreePages))),
 		"Cache, MiB", count(1, "clone"), count(b.readers, "clone"), "Many ÷ one")
 	for _, way := range []sharing{
-		{"Each clone in turn reads every leaf", 2 * mapBytes, b.readEveryLeaf},
+		{"Each clone in turn reads every leaf", 2 * mapBytes, b.readEveryLeaf, b.imageLeaves * 9 / 10},
 		{"The clones share " + whole(float64(zipfReads)) + " Zipf reads", max(mapBytes/10, volume.MinCacheSize), func(clients []*client) error {
 			return dealReads(clients, zipfReads, zipf(b.imageLeaves))
-		}},
+		}, 1},
 	} {
 		one, err := b.countMisses(ctx, path, clones[:1], way)
 		if err != nil {
@@ -55,10 +56,12 @@ func (b *snapshotBench) misses(ctx context.Context) (*table, error) {
 	return t, nil
 }
 
+// readEveryLeaf goes backwards, since the server would read ahead of a client that
+// went forwards, and does not count such reads as misses.
 func (b *snapshotBench) readEveryLeaf(clients []*client) error {
 	for _, c := range clients {
 		for leaf := range b.imageLeaves {
-			if err := c.readTagged(spotOffset(leaf, 0)); err != nil {
+			if err := c.readTagged(spotOffset(b.imageLeaves-1-leaf, 0)); err != nil {
 				return err
 			}
 		}
@@ -86,5 +89,8 @@ func (b *snapshotBench) countMisses(ctx context.Context, path string, clones []s
 		misses = float64(status.Cache.Misses)
 		return err
 	}, "--cache", fmt.Sprint(way.cacheBytes))
+	if err == nil && misses < float64(way.least) {
+		err = fmt.Errorf("an empty cache missed %.0f times, not at least %d, so some reads of leaves were not counted", misses, way.least)
+	}
 	return misses, err
 }
