@@ -97,12 +97,13 @@ func checkAdvice(t *testing.T, disk *simdisk.Disk, pages int64, pass func() []ui
 		readSpots(t, v, pass())
 		after := v.Stats().Cache
 		misses := after.Misses[volume.LeafPages] - before.Misses[volume.LeafPages]
-		measured := float64(misses) / float64(misses+after.Hits[volume.LeafPages]-before.Hits[volume.LeafPages])
+		accesses := float64(misses + after.Hits[volume.LeafPages] - before.Hits[volume.LeafPages])
+		measured, ahead := float64(misses)/accesses, float64(after.ReadAheads-before.ReadAheads)/accesses
 
 		i := slices.IndexFunc(predicted.Curve, func(p advice.Point) bool { return p.SizeBytes == size })
 		off := predicted.Curve[i].MissRatio - measured
-		t.Logf("map of %d pages, cache from %d to %d: measured %.4f, error %+.4f (%+.4f after one pass), %d skipped",
-			mapPages, pages, size/blockSize, measured, off, early.Curve[i].MissRatio-measured, predicted.Skipped)
+		t.Logf("map of %d pages, cache from %d to %d: measured %.4f, error %+.4f (%+.4f after one pass), %.4f read ahead, %d skipped",
+			mapPages, pages, size/blockSize, measured, off, early.Curve[i].MissRatio-measured, ahead, predicted.Skipped)
 		if math.Abs(off) > 0.03 {
 			t.Error("the error is above 0.03")
 		}
